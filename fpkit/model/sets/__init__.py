@@ -1,0 +1,1 @@
+"""Feasible sets with a cheap projection."""

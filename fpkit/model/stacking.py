@@ -1,0 +1,146 @@
+"""Stack terms and links of one shape into a `Network`."""
+
+import numpy as np
+
+from fpkit.errors import DataError
+from fpkit.linalg import Array
+from fpkit.model.data import Datum
+from fpkit.model.definite import Semidefinite, semidefinite
+from fpkit.model.describe import describe
+from fpkit.model.jacobians import check_size
+from fpkit.model.layout import Block, Layout
+from fpkit.model.network import Family, Links, Network, Signal, Source
+from fpkit.model.terms import Kind, Term
+from fpkit.model.wiring import Link, Wiring, wire
+
+#: From this many multiplications on, links that need only X Xᴴ get a stack of their own.
+_WORTH_SPLITTING = 200_000
+
+
+def checked_weight(weight: Array, node: object) -> Array:
+    """The weight of a term, which the transforms need real and nonnegative."""
+    if weight.dtype.kind == "c" or not 0 <= weight.min() <= weight.max() < np.inf:
+        worst = weight.flat[np.argmin(np.where(np.isfinite(weight), weight.real, -np.inf))]
+        if weight.imag.any() or not 0 <= worst.real < np.inf:
+            raise DataError(
+                f"The weight of {describe(node)} is {worst:.4g}, but its bound needs a finite, "
+                "nonnegative one. To make a term small, subtract it with a positive weight."
+            )
+    return weight.real
+
+
+def stack(layout: Layout, groups: list[list[Term]]) -> Network:
+    """The network of the objective's terms, which come first, and those of ratio constraints."""
+    weighted = [
+        (term, group, weight)
+        for group, terms in enumerate(groups)
+        for term in terms
+        if (weight := float(checked_weight(term.weight.value, term.node))) > 0
+    ]
+    if not weighted:
+        return Network([], [])
+    terms, owners, weights = (list(column) for column in zip(*weighted, strict=True))
+    wiring = wire(layout, terms)
+    families, places = _families(terms, np.array(owners), np.array(weights), wiring)
+    leaving: list[list[Link]] = [[] for _ in wiring.blocks]
+    for link in wiring.links:
+        leaving[link.block].append(link)
+    sources = [
+        _source(block, links, families, places)
+        for block, links in zip(wiring.blocks, leaving, strict=True)
+    ]
+    return Network(families, sources)
+
+
+def _families(
+    terms: list[Term], groups: Array, weights: Array, wiring: Wiring
+) -> tuple[list[Family], dict[int, tuple[int, int]]]:
+    """The families, and each term's family and position in it."""
+    members: dict[tuple[Kind, tuple[int, int], int], list[int]] = {}
+    noises: dict[Datum, Semidefinite] = {}
+    for number, term in enumerate(terms):
+        rank = wiring.bases[number].shape[1] if number in wiring.bases else 0
+        members.setdefault((term.kind, term.shape, rank), []).append(number)
+        if term.noise not in noises:
+            noises[term.noise] = semidefinite(term.noise.value, "noise matrix", term.node)
+    families, places = [], {}
+    for (kind, shape, rank), numbers in members.items():
+        places.update({number: (len(families), k) for k, number in enumerate(numbers)})
+        own = [terms[number] for number in numbers]
+        check_size(own[0].node, len(own) * max(shape[0], shape[1] * (kind is Kind.RATE)) ** 2)
+        noise = map(np.array, zip(*(noises[term.noise] for term in own), strict=True))
+        basis = np.array([wiring.bases[number] for number in numbers]) if rank else None
+        families.append(Family(kind, own, shape, weights[numbers], groups[numbers], *noise, basis))
+    return families, places
+
+
+def _source(
+    block: Block, links: list[Link], families: list[Family], places: dict[int, tuple[int, int]]
+) -> Source:
+    split = sum(link.channel.size for link in links) * block.columns >= _WORTH_SPLITTING
+    stacks: dict[tuple[int, int, str], list[Link]] = {}
+    for link in links:
+        even = isinstance(link.weights, float) or np.ptp(link.weights) == 0
+        role = "detailed"
+        if split and even and link.offset is None and not link.signal:
+            role = "whole"
+        stacks.setdefault((places[link.term][0], len(link.channel), role), []).append(link)
+    stacked, gain = [], 0.0
+    for (number, _, role), members in stacks.items():
+        family, terms = families[number], np.array([places[link.term][1] for link in members])
+        if role == "whole":
+            channels = np.array([link.channel for link in members])
+            weights = np.array([np.ravel(link.weights)[0] for link in members])
+            if (weights != 1).any():
+                channels = channels * np.sqrt(weights)[:, None, None]
+            stacked.append(Links(number, channels, terms))
+        else:
+            stacked.append(_detailed(number, family, block, members, terms))
+        gain = max(gain, _gain(stacked[-1], family))
+    return Source(block, stacked, _classes(block, stacked), gain)
+
+
+def _detailed(number: int, family: Family, block: Block, links: list[Link], terms: Array) -> Links:
+    channels = np.array([link.channel for link in links])
+    weights = np.empty((len(links), block.columns))
+    for row, link in zip(weights, links, strict=True):
+        row[:] = link.weights
+    offsets = None
+    if any(link.offset is not None for link in links):
+        none = np.zeros((channels.shape[1], block.columns))
+        offsets = np.array([none if link.offset is None else link.offset for link in links])
+    runs = [(e, *run) for e, link in enumerate(links) for run in link.signal]
+    signal, bends = None, weights.copy()
+    if runs:
+        sizes = [columns.size for _, columns, _, _ in runs]
+        owners, slots, scales = (
+            np.array([run[k] for run in runs]).repeat(sizes) for k in (0, 2, 3)
+        )
+        columns = np.concatenate([run[1] for run in runs])
+        slots += np.concatenate([np.arange(size) for size in sizes])
+        scaled = None if (scales == 1).all() else scales[:, None]
+        signal = Signal(owners, columns, terms[owners], slots, scaled)
+        if family.kind is not Kind.TRACE:  # there the signal stands in a denominator too
+            np.add.at(bends, (owners, columns), np.abs(scales) ** 2)
+    bent = bends if bends.any() else None
+    return Links(number, channels, terms, weights[:, None], offsets, signal, bent)
+
+
+def _gain(links: Links, family: Family) -> float:
+    if family.kind is Kind.PENALTY or (links.weights is not None and links.bends is None):
+        return 0.0
+    flat = links.channels.reshape(len(links.channels), -1)
+    gains = np.vecdot(flat, flat).real / flat.shape[1]
+    if links.bends is not None:
+        gains *= links.bends.max(axis=1)
+    floors = family.noise_floors[links.terms]
+    return float((gains / np.where(floors > 0, floors, np.inf)).max())
+
+
+def _classes(block: Block, stacks: list[Links]) -> list[tuple[Block, int]]:
+    bends = [links.bends for links in stacks if links.bends is not None]
+    if all((part == part[:, :1]).all() for part in bends):
+        return [(block, 0)]
+    _, labels = np.unique(np.concatenate(bends), axis=1, return_inverse=True)
+    members = [np.flatnonzero(labels.ravel() == label) for label in range(labels.max() + 1)]
+    return [(block.part(columns), int(columns[0])) for columns in members]

@@ -1,0 +1,1 @@
+"""Choose a plan, start, iterate, accelerate, stop and report."""

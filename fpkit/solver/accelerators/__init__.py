@@ -1,0 +1,1 @@
+"""What happens between steps. Each accelerator yields one state for each iteration."""

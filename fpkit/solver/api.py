@@ -1,0 +1,119 @@
+"""`solve` and `is_fp`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+
+from fpkit.errors import FPError, LimitError, MissingValueError
+from fpkit.model.reading import read
+from fpkit.solver.driver import Solve
+from fpkit.solver.options import Options, reject_unknown
+from fpkit.solver.planning import prepare
+from fpkit.solver.result import Progress, Result
+from fpkit.transforms.general import general_form
+
+
+def solve(
+    problem: cp.Problem,
+    algorithm: str = Options.algorithm,
+    *,
+    curvature: str = Options.curvature,
+    step: str = Options.step,
+    max_iters: int = Options.max_iters,
+    tol: float = Options.tol,
+    time_limit: float | None = None,
+    starts: int = Options.starts,
+    seed: int | None = Options.seed,
+    warm_start: bool = Options.warm_start,
+    solver: str | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    verbose: bool = False,
+    **unknown: Any,
+) -> Result:
+    """Climb to a stationary point of a fractional program, and fill its variables.
+
+    ``problem.solve(method="fp", ...)`` does the same, and returns the value.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Its form is read once; later solves take up new parameter values only.
+    algorithm : {"auto", "conventional", "nonhomogeneous", "fast"}
+        "auto" is accelerated and never lowers the objective. The others are the paper's
+        Algorithms 1, 2 and 3 as printed.
+    curvature : {"eigenvalue", "frobenius", "trace"}
+        The λ of the nonhomogeneous transform: the largest eigenvalue, or a norm above it.
+    step : {"auto", "exact", "projected", "conic", "multipliers"}
+        Insist on one way of maximising the surrogate.
+    max_iters : int
+        The most iterations from each start.
+    tol : float
+        Stop when the stationarity residual is at most this; 0 turns the test off. The conic step
+        cannot resolve less than 3e-5.
+    time_limit : float, optional
+        Seconds for the whole call, checked between iterations.
+    starts : int
+        Keep the best of this many starts. The first is the variables' values, if they have any.
+    seed : int or None
+        For the starts that fpkit draws.
+    warm_start : bool
+        Whether to start from the variables' values where they are set.
+    solver : str, optional
+        The CVXPY solver for conic steps; Clarabel by default.
+    callback : callable, optional
+        Called with a :class:`Progress` after each iteration. Return ``True`` to stop.
+    verbose : bool
+        Print the plan and a table of iterations.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    FPError
+        If the form, the data or an option is refused. The variables keep their values.
+    KeyboardInterrupt
+        After Ctrl-C, once the best point so far is in the variables.
+    """
+    reject_unknown(unknown)
+    options = Options(
+        *(algorithm, curvature, step, max_iters, tol, time_limit),
+        *(starts, seed, warm_start, solver, callback, verbose),
+    )
+    try:
+        return Solve(problem, options).result()
+    except RecursionError:
+        raise LimitError("The model is nested too deeply for Python's stack.") from None
+
+
+def solve_method(problem: cp.Problem, *arguments: Any, **options: Any) -> float:
+    """What ``problem.solve(method="fp")`` calls. As in CVXPY, a positional argument is the solver."""
+    return solve(problem, **dict(zip(["solver"], arguments, strict=False)), **options).value
+
+
+def is_fp(problem: cp.Problem) -> bool:
+    """Whether :func:`solve` accepts the problem's form.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Parameters need no values; those that have one are checked as `solve` would check them.
+
+    Returns
+    -------
+    bool
+        To learn why it is false, call `solve` and read the error.
+    """
+    try:
+        reading = read(problem)
+        try:
+            prepare(reading, Options())
+        except MissingValueError:
+            simple = all(map(reading.is_simple, range(len(reading.constraints))))
+            if reading.terms is None or not simple:
+                general_form(reading)
+    except (FPError, RecursionError):
+        return False
+    return True

@@ -1,0 +1,155 @@
+"""Iterations of the conic step."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from fpkit.errors import SolverError
+from fpkit.linalg import Array, energy
+from fpkit.solver.accelerators.extrapolation import momentum, try_at
+from fpkit.steps.conic import ConicStep
+from fpkit.transforms.general import GeneralObjective, GeneralState
+from fpkit.transforms.walk import Sign
+
+#: Gains below this fraction of the scale are within the conic solver's tolerance.
+NOISE = 1e-9
+_MOST_PROBES = 200
+
+
+class ConicMethod:
+    """Minorise and maximise through CVXPY.
+
+    If `accelerated`, the bound is built at an extrapolated point. It still lies below the
+    objective and the constraints' slacks, so its maximiser is feasible. The curvature of matrix
+    terms is also relaxed while that pays. A step that does not gain is repeated without either.
+    """
+
+    monotone = True
+    resolution = NOISE**0.5
+
+    def __init__(self, objective: GeneralObjective, solver: str, accelerated: bool) -> None:
+        self.objective, self.solver, self.accelerated = objective, solver, accelerated
+        self._step: ConicStep | None = None
+        self._largest_scale = 0.0
+
+    def iterate(self, start: GeneralState, chosen: bool) -> Iterator[GeneralState]:
+        step, state, previous = self._step_from(start), start, start.point
+        self.check_signs(start, affine=True)
+        self._largest_scale, age, relaxation = 0.0, 0, 1.0
+        accelerated = self.accelerated and not step.is_exact
+        for iteration in count(1):
+            if iteration in (
+                4,
+                16,
+                64,
+                256,
+            ):  # the parts' sizes drift, even where the point's do not
+                step.rescale()
+            new = self._speculate(state, previous, age, relaxation) if age else None
+            if new is not None:
+                age, relaxation = age + 1, max(relaxation / 2, self._least_relaxation(new))
+            else:
+                new, age, relaxation = self._plain(state), int(accelerated), min(8 * relaxation, 1)
+            previous, state = state.point, new
+            yield state
+
+    def stationarity(self, state: GeneralState) -> float:
+        """The root of the relative gain that a bound of natural curvature still promises."""
+        step = self._step_from(state)
+        if not state.can_touch:
+            return np.inf
+        try:
+            point = self._maximise(state, self._least_relaxation(state))
+        except SolverError:
+            return np.inf
+        gain = step.predicted(point) - step.predicted(state.point)
+        return float(np.sqrt(max(gain, 0) / self._scale(state))) if np.isfinite(gain) else np.inf
+
+    def check_signs(self, state: GeneralState, affine: bool) -> None:
+        """Look for a feasible point where a sign that CVXPY could not prove is wrong.
+
+        For affine parts the search is exact. The others are searched along their gradients, and
+        only when they are near zero: there a bound would stop the iterates short.
+        """
+        objective, tree = self.objective, self.objective.form.reading.tree
+        for sign in objective.signs:
+            node = sign.expression
+            if tree.is_constant(node) or node.is_nonneg() or tree.is_affine(node) != affine:
+                continue
+            found = state.values[node].real
+            size = state.values.magnitude(node, objective.sizes(state.point))
+            doubtful = self._unproven(sign) if affine else (found <= 1e-3 * size).ravel(order="F")
+            for entry in np.flatnonzero(doubtful)[:_MOST_PROBES]:
+                seed = (np.arange(node.size) == entry).reshape(node.shape, order="F")
+                self._probe(sign, state, -state.values.gradient(node, seed.astype(float)))
+
+    def _unproven(self, sign: Sign) -> Array:
+        """The entries of an affine part that the bounds on the variables do not keep ≥ 0."""
+        matrix = self.objective.form.reading.linear.matrix(sign.expression).value
+        lower, upper = (
+            np.append(np.clip(b, -1e150, 1e150), 1) for b in self.objective.region.bounds()
+        )
+        rising, falling = (matrix + abs(matrix)).real / 2, (matrix - abs(matrix)).real / 2
+        return rising @ lower + falling @ upper < 0
+
+    def _probe(self, sign: Sign, state: GeneralState, direction: Array) -> None:
+        if not np.isfinite(direction).all():
+            return
+        far = self._step_from(state).furthest(state, direction)
+        for share in () if far is None else (0.999, 0.1, 0.01):
+            point = state.point + share * (far - state.point)
+            self.objective.check_sign(sign, self.objective.evaluator.at(point), rounding=1e-6)
+
+    def _speculate(
+        self, state: GeneralState, previous: Array, age: int, relaxation: float
+    ) -> GeneralState | None:
+        ahead = self.objective.extrapolate(state.point, previous, momentum(age))
+        anchor = try_at(self.objective, ahead)
+        try:
+            point = self._maximise(anchor if anchor and anchor.can_touch else state, relaxation)
+        except SolverError:
+            return None
+        new = try_at(self.objective, point)
+        gains = new and new.can_touch and not new.violation and new.value > state.value
+        return new if gains else None
+
+    def _plain(self, state: GeneralState) -> GeneralState:
+        """The plain step, or part of it where the solver's rounding spoils its end."""
+        step, worst = self._step_from(state), 0.0
+        for _ in range(2):
+            move = self._maximise(state, 1.0) - state.point
+            for share in (1, 1 - 1e-6, 0.99, 0.5):
+                new = self.objective.at(self.objective.region.project(state.point + share * move))
+                if not new.violation and (new.can_touch or new.value == np.inf):
+                    return new if new.value >= state.value else state
+                worst = max(worst, new.violation)
+            step.rescale()
+        raise SolverError(
+            f"the conic solver {self.solver} returned a point that "
+            + (f"misses the constraints by {worst:.1e}" if worst else "is outside the domain")
+        )
+
+    def _maximise(self, anchor: GeneralState, relaxation: float) -> Array:
+        step = self._step_from(anchor)
+        step.relaxation = relaxation
+        return step.maximise(anchor, self._scale(anchor))
+
+    def _scale(self, state: GeneralState) -> float:
+        self._largest_scale = max(self._largest_scale, state.scale)
+        return max(state.scale, 1e-6 * self._largest_scale) or 1.0
+
+    def _least_relaxation(self, state: GeneralState) -> float:
+        """The factor at which a move of the point's own size costs about the terms' scale."""
+        factor = 1.0
+        for leaf in self._step_from(state).leaves:
+            part = leaf.state(state.point)
+            cost = sum(
+                energy(c.root() @ c.block.read(part.point)) for c in part.surrogate.curvatures
+            )
+            factor = min(factor, part.scale / cost) if cost and part.scale else factor
+        return factor
+
+    def _step_from(self, state: GeneralState) -> ConicStep:
+        self._step = self._step or ConicStep(self.objective, state, self.solver)
+        return self._step

@@ -1,0 +1,148 @@
+"""The one loop: record each iterate, keep the best, and decide when to stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fpkit.errors import DomainError, SolverError
+from fpkit.linalg import EPS
+from fpkit.solver.options import Options
+from fpkit.solver.planning import Setup
+from fpkit.solver.starting import Start
+from fpkit.solver.unbounded import has_run_away, rises_along_a_ray
+
+#: After this many iterations that change neither the value nor the residual, rounding has won.
+PATIENCE = 12
+#: The point is then stationary if its residual is at most this, whatever `tol` asked for.
+SMALL_RESIDUAL = 1e-3
+
+
+@dataclass
+class Clock:
+    limit: float | None
+    started: float = field(default_factory=perf_counter)
+
+    def elapsed(self) -> float:
+        return perf_counter() - self.started
+
+    def is_up(self) -> bool:
+        return self.limit is not None and self.elapsed() >= self.limit
+
+
+@dataclass
+class Run:
+    """The climb from one start. Values are those of the function that is maximised."""
+
+    best: Any
+    history: list[float]
+    times: list[float]
+    status: str = cp.USER_LIMIT
+    reason: str = ""
+    residual: float | None = None  # at `best`
+    interrupted: bool = False
+
+    def end(self, status: str, reason: str) -> bool:
+        self.status, self.reason = status, reason
+        return True
+
+
+class Climb:
+    """Runs a method from one start. `observe(run, state)` may return true to stop it."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        options: Options,
+        clock: Clock,
+        observe: Callable[[Run, Any], object] | None,
+    ) -> None:
+        self.setup, self.method, self.options = setup, setup.method, options
+        self.clock, self.observe = clock, observe
+        self.tolerance = max(options.tol, self.method.resolution)
+
+    def __call__(self, run: Run, start: Start) -> None:
+        self.first, self.level = start.launch, max(run.history)
+        self.latest, self.idle, self.least = start.launch, 0, np.inf
+        self.states = self.method.iterate(start.launch, start.chosen)
+        try:
+            while not (self._at_limit(run) or self._advance(run)):
+                pass
+        except SolverError as failure:
+            run.end(cp.SOLVER_ERROR, f"{failure}; the best point so far is kept")
+        except DomainError as failure:
+            if self.setup.plan.step == "conic":
+                raise
+            run.end(cp.USER_LIMIT, f"the next step cannot be taken. {failure}")
+        if run.status != cp.UNBOUNDED and not run.interrupted:
+            self._conclude(run)
+
+    def _at_limit(self, run: Run) -> bool:
+        if len(run.history) > self.options.max_iters:
+            return run.end(cp.USER_LIMIT, f"reached max_iters = {self.options.max_iters}")
+        if self.clock.is_up():
+            return run.end(cp.USER_LIMIT, f"reached time_limit = {self.clock.limit:g} s")
+        return False
+
+    def _advance(self, run: Run) -> bool:
+        """One iteration; true if it is the last."""
+        previous, state = self.latest, next(self.states)
+        self.latest, count = state, len(run.history)
+        if state.value == np.inf or (count % 4 == 0 and self._escapes(state, count)):
+            return run.end(cp.UNBOUNDED, "the objective grows without bound")
+        if not np.isfinite(state.value):
+            return run.end(cp.USER_LIMIT, "the objective overflowed; the best point so far is kept")
+        if not state.violation and state.value >= self.level - 64 * EPS * abs(self.level):
+            run.best, run.residual, self.level = state, None, max(self.level, state.value)
+        run.history.append(self.level if self.method.monotone else state.value)
+        run.times.append(self.clock.elapsed())
+        stop = self.options.tol > 0 and self._settled(run, state, abs(state.value - previous.value))
+        if self.observe and self.observe(run, run.best if self.method.monotone else state):
+            run.interrupted = True
+            return stop or run.end(cp.USER_LIMIT, "the callback asked to stop")
+        return stop
+
+    def _escapes(self, state: Any, count: int) -> bool:
+        at_checkpoint = count in (32, 256, 1024)
+        return has_run_away(self.first, state) or (
+            at_checkpoint and rises_along_a_ray(self.setup, state)
+        )
+
+    def _settled(self, run: Run, state: Any, change: float) -> bool:
+        """The residual costs a gradient or a conic solve, so it waits until progress is slow."""
+        floor = self.method.resolution**2
+        scale = max(state.scale, 1e-6 * self.first.scale)
+        if change > (10 * floor or self.tolerance / 100) * scale + self.tolerance**2 * scale:
+            self.idle = 0
+            return False
+        residual = np.inf if state.violation else self.method.stationarity(state)
+        moved = change > floor * scale + 64 * EPS * abs(state.value)
+        self.idle = 0 if moved or residual < 0.9 * self.least else self.idle + 1
+        self.least = min(self.least, residual)
+        stalled = self.idle >= (3 if floor else PATIENCE)
+        if residual > self.tolerance and not stalled:
+            return False
+        if state is not run.best:  # an earlier point was better
+            residual = self.method.stationarity(run.best)
+            if residual > max(self.tolerance, SMALL_RESIDUAL) and not stalled:
+                self.states, self.latest = self.method.iterate(run.best, False), run.best
+                return False
+        run.residual = residual
+        if residual <= self.tolerance:
+            return run.end(cp.OPTIMAL, "the stationarity residual is within the tolerance")
+        if residual <= SMALL_RESIDUAL:
+            return run.end(cp.OPTIMAL, "the stationarity residual is as small as rounding allows")
+        return run.end(
+            cp.USER_LIMIT,
+            f"no step gains more than rounding, yet the stationarity residual is {residual:.1e}; "
+            "try algorithm='auto' without a start, or several starts",
+        )
+
+    def _conclude(self, run: Run) -> None:
+        if self.options.max_iters and rises_along_a_ray(self.setup, run.best):
+            run.end(cp.UNBOUNDED, "the objective grows without bound")
+        elif self.setup.plan.step == "conic" and run.status == cp.OPTIMAL:
+            self.method.check_signs(run.best, affine=False)

@@ -1,0 +1,153 @@
+"""Ratio constraints as multipliers on the weights, for models too large for a conic solver.
+
+The constraints cⱼ(x) ≥ 0 enter an augmented Lagrangian. Its gradient is that of the objective plus
+Σ νⱼ cⱼ, a weighted sum of the same kinds of terms, so the closed-form steps climb it. Between
+climbs the multipliers take the values that the penalty suggests.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from fpkit.linalg import Array
+from fpkit.model.layout import Layout
+from fpkit.solver.accelerators.quasi_newton import quasi_newton
+from fpkit.solver.gauge import Gauge
+from fpkit.solver.protocols import Step
+from fpkit.transforms.matrix import MatrixObjective, MatrixState
+from fpkit.transforms.surrogate import Quadratic
+
+_LONGEST_CLIMB = 60
+
+
+class Lagrangian:
+    """worth · f(x) − Σ max(0, νⱼ − ρ (cⱼ(x) / sizeⱼ − margin))² / 2ρ.
+
+    Aiming a `margin` inside the constraints makes the iterates feasible long before they converge.
+    """
+
+    def __init__(self, objective: MatrixObjective, sizes: Array, worth: float) -> None:
+        self.objective, self.sizes, self.worth = objective, sizes, worth
+        self.extrapolate = objective.extrapolate
+        self.multipliers, self.penalty, self.margin = np.zeros(sizes.size), 1.0, 1e-2
+
+    def at(self, point: Array) -> "Penalised":
+        return Penalised(self, self.objective.at(point))
+
+
+class Penalised:
+    violation = 0.0
+
+    def __init__(self, lagrangian: Lagrangian, terms: MatrixState) -> None:
+        self.lagrangian, self.terms, self.point = lagrangian, terms, terms.point
+        self.slacks = terms.totals[1:] / lagrangian.sizes
+        pressure = lagrangian.penalty * (self.slacks - lagrangian.margin)
+        self.multipliers = np.maximum(lagrangian.multipliers - pressure, 0)
+        self.weights = np.append(lagrangian.worth, self.multipliers / lagrangian.sizes)
+        squares = self.multipliers @ self.multipliers
+        self.value = lagrangian.worth * terms.value - squares / (2 * lagrangian.penalty)
+
+    @cached_property
+    def surrogate(self) -> Quadratic:
+        return self.terms.weighted(self.weights)
+
+    @property
+    def scale(self) -> float:
+        return float(self.weights @ self.terms.scales)
+
+
+class Constrained:
+    """The true objective at a point, with the multipliers estimated there."""
+
+    def __init__(self, penalised: Penalised) -> None:
+        self.penalised, self.point, self.value = penalised, penalised.point, penalised.terms.value
+        self.violation = float(np.maximum(-penalised.slacks, 0).max())
+
+    @property
+    def scale(self) -> float:
+        return self.penalised.terms.scale
+
+    def signal_strengths(self) -> list[Array]:
+        return self.penalised.terms.signal_strengths()
+
+
+class _Damped:
+    """A step that backs off until it gains, since the penalty's curvature is not in the bound."""
+
+    def __init__(self, step: Step, lagrangian: Lagrangian) -> None:
+        self.step, self.lagrangian = step, lagrangian
+        self.name, self.region, self.floor = step.name, step.region, max(step.floor, 1e-6)
+
+    def maximise(self, surrogate: Quadratic) -> Array:
+        point, level = surrogate.point, self.lagrangian.at(surrogate.point).value
+        move = self.step.maximise(surrogate) - point
+        for share in 4.0 ** -np.arange(10):
+            if self.lagrangian.at(trial := self.region.project(point + share * move)).value > level:
+                return trial
+        return point
+
+
+class Multipliers:
+    monotone = True
+    resolution = 0.0
+
+    def __init__(self, objective: MatrixObjective, step: Step, layout: Layout, tol: float) -> None:
+        self.objective, self.step, self.layout, self.tol = objective, step, layout, tol
+        self.gauge = Gauge(layout, step.region)
+
+    def at(self, point: Array) -> Constrained:
+        terms = self.objective.at(point)
+        return Constrained(Penalised(self._lagrangian(terms, 1 / (terms.scale or 1.0)), terms))
+
+    def seek(self, start: Constrained) -> Iterator[tuple[Constrained, bool]]:
+        """Iterates that reduce the violation alone, and whether each has stopped doing so."""
+        lagrangian, state = self._lagrangian(start.penalised.terms, 0.0), start
+        while True:
+            penalised = Penalised(lagrangian, state.penalised.terms)
+            idle = 0
+            for new in quasi_newton(lagrangian, _Damped(self.step, lagrangian), penalised):
+                idle = idle + 1 if new.value <= penalised.value * (1 - 1e-4) else 0
+                penalised, state = new, Constrained(new)
+                yield state, idle >= 10 and lagrangian.margin < 1e-5
+                if idle >= 10:
+                    break
+            lagrangian.margin /= 100
+
+    def iterate(self, start: Constrained, chosen: bool) -> Iterator[Constrained]:
+        terms = start.penalised.terms
+        lagrangian = self._lagrangian(terms, 1 / (terms.scale or 1.0))
+        step, accuracy, missed = _Damped(self.step, lagrangian), 1e-2, np.inf
+        while True:
+            state: Any = Penalised(lagrangian, terms)
+            for state in islice(quasi_newton(lagrangian, step, state), _LONGEST_CLIMB):  # noqa: B020
+                yield Constrained(state)
+                if self._residual(state) <= accuracy:
+                    break
+            miss = np.abs(state.multipliers - lagrangian.multipliers).max() / lagrangian.penalty
+            if miss > max(missed / 4, lagrangian.margin) and lagrangian.penalty < 1e6:
+                lagrangian.penalty *= 4
+            lagrangian.multipliers, terms, missed = state.multipliers, state.terms, miss
+            if terms.scale * lagrangian.worth > 10:  # the first scale was that of a poor start
+                lagrangian.multipliers = lagrangian.multipliers / (terms.scale * lagrangian.worth)
+                lagrangian.worth = 1 / terms.scale
+            lagrangian.margin = max(
+                min(lagrangian.margin / 2, max(miss, lagrangian.margin / 10)), self.tol / 4, 1e-12
+            )
+            accuracy = max(min(accuracy / 2, miss), self.tol / 2)
+
+    def stationarity(self, state: Constrained) -> float:
+        """The Lagrangian's residual, or the objective that unused slack is worth, if greater."""
+        penalised = state.penalised
+        unused = float(penalised.multipliers @ np.abs(penalised.slacks)) / (penalised.scale or 1.0)
+        return max(self._residual(penalised), unused)
+
+    def _residual(self, state: Penalised) -> float:
+        return self.gauge.residual(state.point, state.surrogate.slope, state.scale)
+
+    def _lagrangian(self, terms: MatrixState, worth: float) -> Lagrangian:
+        limits = np.abs(self.objective.constants[1:])
+        sizes = np.where(limits > 0, limits, terms.scales[1:])
+        return Lagrangian(self.objective, np.where(sizes > 0, sizes, 1.0), worth)

@@ -1,0 +1,1 @@
+"""Ways to maximise a surrogate over the feasible set."""

@@ -1,0 +1,137 @@
+"""The step for everything else: CVXPY maximises the bound under the problem's constraints."""
+
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fpkit.errors import SolverError
+from fpkit.linalg import Array
+from fpkit.model.calculus import Evaluator
+from fpkit.steps.scaling import Scaled, run
+from fpkit.transforms import matrix_bounds
+from fpkit.transforms.coefficients import BELOW, Bound, Coefficient
+from fpkit.transforms.general import FEASIBLE, GeneralObjective, GeneralState
+from fpkit.transforms.term_sum import TermSum
+from fpkit.transforms.walk import Walk
+
+SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+#: No coordinate moves by more than this many times its variable's size in one step.
+REACH = 1e3
+#: The subproblem is scaled and compiled again when a size has changed by this factor.
+_DRIFT = 8.0
+
+
+class Infeasible(Exception):
+    """The convex constraints have no point in common."""
+
+
+class ConicStep:
+    """Compiles the subproblem once for a range of sizes, and then only sets its coefficients."""
+
+    name = "conic"
+
+    def __init__(self, objective: GeneralObjective, start: GeneralState, solver: str) -> None:
+        self.objective, self.solver, self.start = objective, solver, start.point
+        #: The factor on the curvature of the objective's matrix terms; below 1 it is no bound.
+        self.relaxation = 1.0
+        form, tree = objective.form, objective.form.reading.tree
+        self._walks = [
+            Walk(tree, lambda leaf, side: self._leaf(leaf, side, lambda: self.relaxation)),
+            Walk(tree, lambda leaf, side: self._leaf(leaf, side, lambda: 1.0)),
+        ]
+        single = self._walks[0].single_ratio(form.objective)
+        self.bound = self._walks[0].bound(form.objective, BELOW) if single is None else single
+        self.inner = [self._walks[1].bound(slack, BELOW) >= 0 for slack in form.slacks]
+        self.leaves = [b.parts[0] for b in self._walks[0].bounds if b.rule == "matrix"]
+        self.is_exact = not any(walk.bounds for walk in self._walks)
+        self._floors = np.zeros(start.point.size)
+        self._compiled: _Compiled | None = None
+
+    def _leaf(self, leaf: TermSum, side: int, relaxation: Any) -> list[Bound]:
+        if side == BELOW:
+            return [matrix_bounds.below(leaf, self.start, relaxation)]
+        return matrix_bounds.above(leaf)
+
+    def maximise(self, anchor: GeneralState, scale: float) -> Array:
+        """The maximiser of the bound that touches at `anchor`."""
+        for attempt in range(2):
+            compiled = self._prepared(anchor, scale, afresh=attempt > 0)
+            status = run(compiled.problem, self.solver)
+            if status in SOLVED:
+                point = self.objective.region.project(compiled.scaled.solution())
+                if np.isfinite(point).all():
+                    return point
+        raise SolverError(f"the conic solver {self.solver} failed ({status})")
+
+    def predicted(self, point: Array) -> float:
+        """The value of the latest bound at a point."""
+        return Evaluator(self.objective.layout).at(point).number(self.bound)
+
+    def furthest(self, anchor: GeneralState, direction: Array) -> Array | None:
+        """A feasible point that lies as far along `direction` as any; None if none is found."""
+        compiled = self._prepared(anchor, anchor.scale or 1.0, afresh=False)
+        along = direction * compiled.scaled.sizes
+        compiled.direction.set(along / (np.abs(along).max() or 1.0))
+        solved = run(compiled.probe, self.solver) in SOLVED
+        return self.objective.region.project(compiled.scaled.solution()) if solved else None
+
+    def rescale(self) -> None:
+        self._compiled = None
+
+    def _prepared(self, anchor: GeneralState, scale: float, afresh: bool) -> "_Compiled":
+        for walk in self._walks:
+            walk.touch(anchor.values)
+        sizes = self.objective.sizes(anchor.point)
+        self._floors = np.maximum(self._floors, 1e-6 * sizes)
+        sizes = np.where(self._floors > 0, np.maximum(sizes, self._floors), sizes.max() or 1.0)
+        compiled = self._compiled
+        if compiled is not None and not afresh:
+            drift = np.append(sizes / compiled.scaled.sizes, scale / compiled.scale)
+            afresh = max(drift.max(), 1 / drift.min()) > _DRIFT
+        if compiled is None or afresh:
+            self._compiled = compiled = _Compiled(self, anchor.point, sizes, scale)
+        compiled.level.set(anchor.value / compiled.scale)
+        return compiled
+
+
+class _Compiled:
+    def __init__(self, step: ConicStep, point: Array, sizes: Array, scale: float) -> None:
+        self.scaled = scaled = Scaled(step.objective.layout, point, sizes)
+        self.scale, self.level, self.direction = scale, Coefficient(), Coefficient(point.shape)
+        gain = scaled.expression(step.bound) / scale - self.level
+        constraints = [scaled.constraint(c) for c in step.objective.form.convex + step.inner]
+        reach = [scaled.unknown <= REACH, scaled.unknown >= -REACH]
+        self.constraints = constraints + scaled.extra + reach
+        self.problem = cp.Problem(cp.Maximize(gain), self.constraints)
+
+    @cached_property
+    def probe(self) -> cp.Problem:
+        return cp.Problem(cp.Maximize(self.direction @ self.scaled.unknown), self.constraints)
+
+
+def nearest_feasible(
+    objective: GeneralObjective, target: Array, sizes: Array, solver: str
+) -> Array:
+    """The point nearest to `target`, in units of `sizes`, that meets the convex constraints."""
+    point, status = objective.region.project(target), "it came no nearer"
+    for _ in range(8):  # a solver is accurate relative to the sizes, which a far target misleads
+        values = objective.evaluator.at(point)
+        if objective.convex_violation(values, objective.sizes(point)) <= FEASIBLE / 10:
+            return point
+        scaled = Scaled(objective.layout, point, sizes)
+        constraints = [scaled.constraint(constraint) for constraint in objective.form.convex]
+        distance = cp.norm(scaled.unknown - point / sizes)
+        status = run(cp.Problem(cp.Minimize(distance), constraints + scaled.extra), solver)
+        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            raise Infeasible
+        if status not in SOLVED:
+            break
+        point = objective.region.project(scaled.solution())
+        sizes = np.maximum(objective.sizes(point), 1e-4 * sizes)
+    raise SolverError(
+        f"The conic solver {solver} found no point that meets the constraints ({status}). "
+        "Give the variables a feasible start, or try another solver."
+    )

@@ -1,0 +1,151 @@
+"""The exact maximiser of a quadratic surrogate over power balls."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fpkit.linalg import EPS, Array, adjoint, energy
+from fpkit.model.layout import Block
+from fpkit.model.network import Network
+from fpkit.model.sets.balls import Balls
+from fpkit.model.sets.region import Region
+from fpkit.steps.projected import FAR
+from fpkit.threads import each
+from fpkit.transforms.curvature import Curvature
+from fpkit.transforms.surrogate import Quadratic
+
+_FREE, _UNFIT = -1, -2
+
+
+class _Modes(NamedTuple):
+    """One curvature L, and the linear coefficient Λ of its columns, in L's eigenbasis."""
+
+    block: Block
+    values: Array  # (k,), with a last zero for `outside` if there is one
+    vectors: Array
+    inside: Array  # vectorsᴴ Λ
+    outside: Array | None  # the part of Λ that the vectors do not span
+    energies: Array  # (k, columns)
+
+
+class ExactStep:
+    """X = (L + η I)⁻¹ Λ, where η is the least multiplier that meets the ball's budget.
+
+    One eigendecomposition of L turns the search for η into a scalar equation.
+    """
+
+    name = "exact"
+    #: The least shift of a preconditioner, as a fraction of the mean curvature.
+    floor = 1e-20
+
+    def __init__(self, region: Region, network: Network) -> None:
+        self.region, self.budgets = region, np.zeros(0)
+        balls = np.full(region.size, _FREE)
+        for part in region.sets:
+            if isinstance(part, Balls) and not part.tight:
+                self.budgets = part.budgets
+                balls[part.index] = part.runs.spread(np.arange(part.budgets.size))
+            else:
+                balls[part.index] = _UNFIT
+        self.fits, flat = True, np.ones(region.size, bool)
+        #: For each block with a curvature, its columns by ball.
+        self.shares: dict[Block, list[tuple[int, slice | Array]]] = {}
+        for source in network.sources:
+            if any(links.weights is None or links.bends is not None for links in source.links):
+                for block, _ in source.classes:
+                    flat[block.index] = False
+                    self._share(block, block.grid(balls))
+        self.flat = np.flatnonzero(flat)
+        self.flat_balls = balls[self.flat]
+
+    def _share(self, block: Block, balls: Array) -> None:
+        first = balls[0]
+        self.fits = self.fits and first.min() > _UNFIT and bool((balls == first).all())
+        if first.min() == first.max():
+            self.shares[block] = [(int(first[0]), slice(None))]
+        else:
+            self.shares[block] = [(int(b), np.flatnonzero(first == b)) for b in np.unique(first)]
+
+    def maximise(self, quadratic: Quadratic) -> Array:
+        modes = each(lambda curvature: _modes(curvature, quadratic), quadratic.curvatures)
+        spectra: dict[int, list[tuple[Array, Array]]] = {}
+        for mode in modes:
+            for ball, columns in self.shares[mode.block]:
+                spectra.setdefault(ball, []).append((mode.values, mode.energies[:, columns].sum(1)))
+        pulls = quadratic.slope[self.flat]
+        for ball in np.unique(self.flat_balls[pulls != 0]).tolist() if self.flat.size else ():
+            pull = np.array([energy(pulls[self.flat_balls == ball])])
+            spectra.setdefault(ball, []).append((np.zeros(1), pull))
+        multipliers = np.zeros(self.budgets.size + 2)  # the last two serve _UNFIT and _FREE
+        for ball, parts in spectra.items():
+            values, energies = (
+                parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+            )
+            if ball >= 0:
+                multipliers[ball] = _multiplier(values, energies, float(self.budgets[ball]))
+            elif unbounded := energies[values == 0].sum():  # the surrogate rises for ever
+                multipliers[ball] = unbounded**0.5 / (FAR * energy(quadratic.point) ** 0.5 or 1.0)
+        point = quadratic.point.copy()
+        each(lambda mode: self._solve(mode, multipliers, point), modes)
+        if self.flat.size:
+            shifts = multipliers[self.flat_balls]
+            moves = np.divide(pulls, shifts, out=np.zeros_like(pulls), where=shifts > 0)
+            in_use = (self.flat_balls >= 0) & (shifts > 0)
+            point[self.flat] = np.where(in_use, 0.0, point[self.flat]) + moves
+        return self.region.project(point)
+
+    def _solve(self, mode: _Modes, multipliers: Array, point: Array) -> None:
+        shifts = np.empty(mode.block.columns)
+        for ball, columns in self.shares[mode.block]:
+            shifts[columns] = multipliers[ball]
+        divisors = mode.values[:, None] + shifts
+        divisors[divisors == 0] = np.inf
+        if mode.outside is None:
+            solution = mode.vectors @ (mode.inside / divisors)
+        else:
+            solution = mode.vectors @ (mode.inside / divisors[:-1]) + mode.outside / divisors[-1]
+        mode.block.write(point, solution)
+
+
+def _modes(curvature: Curvature, quadratic: Quadratic) -> _Modes:
+    block, (values, vectors) = curvature.block, curvature.spectrum
+    slope, here = block.read(quadratic.slope), block.read(quadratic.point)
+    rotate, top = adjoint(vectors), values.max(initial=0.0)
+    noise = 8 * block.rows * EPS
+    null = values <= top * (noise**2 if curvature.is_thin else noise)
+    if singular := null.any():
+        values = np.where(null, 0.0, values)
+    along = rotate @ slope
+    inside = along + values[:, None] * (rotate @ here)
+    energies, outside = (inside.conj() * inside).real, None
+    if len(values) < block.rows:
+        outside = slope - vectors @ along
+        values, null, singular = np.append(values, 0.0), np.append(null, True), True
+        energies = np.vstack([energies, np.vecdot(outside, outside, axis=0).real])
+    if singular:  # along a null direction, a coefficient at the level of rounding is zero
+        kept = ~null | (energies.sum(axis=1) > (100 * noise) ** 2 * energies.sum())
+        energies, inside = energies * kept[:, None], inside * kept[: len(inside), None]
+        outside = None if outside is None else outside * kept[-1]
+    return _Modes(block, values, vectors, inside, outside, energies)
+
+
+def _multiplier(values: Array, energies: Array, budget: float) -> float:
+    """The least η ≥ 0 with Σ energies / (values + η)² ≤ budget.
+
+    Newton's method on the reciprocal square root of the sum, which is concave and almost linear
+    in η, climbs to the root from below in a few steps (Moré and Sorensen).
+    """
+    if budget == 0:
+        return np.inf
+    if not energies.all():
+        values, energies = values[energies > 0], energies[energies > 0]
+    shares = np.sqrt(energies / budget)
+    multiplier = float((shares - values).max(initial=0.0))
+    for _ in range(100):
+        shifted = values + multiplier
+        amplitudes = shares / shifted
+        used = float(amplitudes @ amplitudes)
+        if used <= 1 + 1e-14:
+            break
+        multiplier += used * (used**0.5 - 1) / float((amplitudes / shifted) @ amplitudes)
+    return multiplier

@@ -1,0 +1,178 @@
+"""Rewrite a convex CVXPY problem so that a conic solver sees numbers near one, in any units.
+
+All variables become one real vector, in units of their sizes. Each affine part becomes a matrix
+on that vector. Each homogeneous atom has its argument divided by that argument's size, and is
+multiplied by the matching factor, so the variables that CVXPY adds for it are near one too.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.matrix_frac import MatrixFrac
+from cvxpy.atoms.pnorm import Pnorm
+
+from fpkit.linalg import Array
+from fpkit.model.calculus import Evaluator
+from fpkit.model.constraints import sides
+from fpkit.model.layout import Layout
+from fpkit.model.linear import Linear
+from fpkit.model.spellings import reshaped
+from fpkit.model.tree import Tree, post_order
+from fpkit.transforms.coefficients import Coefficient
+
+_DEGREE_ONE = (
+    *(cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.sum_largest, GeoMean),
+    *(Pnorm, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max, cp.lambda_max),
+)
+
+_SETTINGS: dict[str, dict[str, Any]] = {
+    cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
+    cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
+}
+
+
+class Scaled:
+    """Rewrites expressions around a point. `extra` collects the constraints that this adds."""
+
+    def __init__(self, layout: Layout, point: Array, sizes: Array) -> None:
+        self.sizes, self.values = sizes, Evaluator(layout).at(point)
+        self.unknown = cp.Variable(layout.size)
+        self.extra: list[cp.Constraint] = []
+        self._linear = Linear(Tree([]), layout)
+        self._done: dict[int, tuple[cp.Expression, cp.Expression]] = {}
+        self._seen: set[int] = set()
+        self._changing: dict[int, cp.Expression] = {}  # the nodes that hold coefficients
+
+    def solution(self) -> Array:
+        return self.unknown.value * self.sizes
+
+    def constraint(self, constraint: cp.Constraint) -> cp.Constraint:
+        if parts := sides(constraint):
+            small, large, equality = parts
+            size = sum(self.values.magnitude(side, self.sizes) for side in (small, large))
+            miss = cp.multiply(1 / _positive(size), self.expression(small) - self.expression(large))
+            return miss == 0 if equality else miss <= 0
+        size = max(self.values.magnitude(arg, self.sizes).max() for arg in constraint.args) or 1.0
+        return constraint.copy([self.expression(arg) / size for arg in constraint.args])
+
+    def expression(self, root: cp.Expression) -> cp.Expression:
+        """The same function, of the scaled unknown."""
+        if id(root) not in self._done:
+            for node in post_order([root], self._seen):
+                if type(node) is Coefficient or any(id(a) in self._changing for a in node.args):
+                    self._changing[id(node)] = node
+            self._done[id(root)] = root, self._rewrite(root)
+        return self._done[id(root)][1]
+
+    def _rewrite(self, node: cp.Expression) -> cp.Expression:
+        tree, changing = self._linear.tree, id(node) in self._changing
+        if tree.is_constant(node) and not changing:
+            return cp.Constant(self.values[node])
+        if tree.is_affine(node) and not changing:
+            return self._affine(node)
+        if not node.args:
+            return node
+        arguments = [self.expression(argument) for argument in node.args]
+        if type(node) in (multiply, MulExpression) and all(
+            id(a) in self._changing for a in node.args
+        ):
+            arguments = [self._lifted(*pair) for pair in zip(node.args, arguments, strict=True)]
+        for kinds, rule in _RULES:
+            if isinstance(node, kinds):
+                return rule(self, node, arguments)
+        return node.copy(arguments)
+
+    def _affine(self, node: cp.Expression) -> cp.Expression:
+        matrix = sparse.csr_array(self._linear.matrix(node).value)
+        slope, offset = matrix[:, :-1] * self.sizes, matrix[:, [-1]].toarray().ravel()
+        result = sparse.csc_array(slope.real) @ self.unknown + offset.real
+        if node.is_complex():
+            result = result + 1j * (sparse.csc_array(slope.imag) @ self.unknown + offset.imag)
+        return _signed_like(node, reshaped(result, node.shape))
+
+    def _lifted(self, node: cp.Expression, rewritten: cp.Expression) -> cp.Expression:
+        """A new variable for a factor with coefficients: CVXPY compiles such products only so."""
+        if self._linear.tree.is_constant(node):
+            return rewritten
+        size = 1.0 if type(node) is cp.quad_over_lin else self._size(node)
+        variable = cp.Variable(node.shape, complex=node.is_complex())
+        relative = cp.multiply(1 / size, rewritten)
+        if node.is_affine():
+            self.extra.append(variable == relative)
+        else:
+            self.extra.append(variable <= relative if node.is_concave() else variable >= relative)
+        return _signed_like(node, cp.multiply(size, variable))
+
+    def _size(self, node: cp.Expression) -> Array:
+        """Each entry's value, unless it is small only through cancellation."""
+        value = np.nan_to_num(np.abs(self.values[node]), posinf=0.0)
+        return _positive(np.maximum(value, 1e-3 * self.values.magnitude(node, self.sizes)))
+
+    def _power(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
+        size = self._size(node.args[0])
+        return cp.multiply(size ** float(node.p.value), node.copy([arguments[0] / size]))
+
+    def _logarithm(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
+        size = self._size(node.args[0])
+        if type(node) is cp.log_det:
+            return cp.log_det(arguments[0] / size.max()) + len(size) * np.log(size.max())
+        return cp.log(arguments[0] / size) + np.log(size)
+
+    def _degree_one(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
+        size = max(self._size(argument).max() for argument in node.args)
+        if isinstance(node, cp.min | cp.minimum):
+            size = min(self._size(argument).min() for argument in node.args)
+            size = max(size, np.nan_to_num(np.abs(self.values[node])).max())
+        return size * node.copy([argument / size for argument in arguments])
+
+    def _fraction(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
+        above, below = (float(self._size(argument).max()) for argument in node.args)
+        numerator, denominator = arguments[0] / above, arguments[1] / below
+        if self._linear.tree.is_constant(node.args[1]):
+            denominator = cp.Constant(self.values[node.args[1]] / below)
+            if id(node.args[0]) in self._changing:  # the transforms keep these near one
+                return node.copy(arguments)
+        elif type(node) is cp.quad_over_lin and id(node.args[1]) in self._changing:
+            denominator = self._lifted(node.args[1], arguments[1]) / below
+        return above * (above / below) * node.copy([numerator, denominator])
+
+
+_RULES: list[tuple[Any, Callable[[Scaled, cp.Expression, list[cp.Expression]], cp.Expression]]] = [
+    (Power, Scaled._power),
+    ((cp.log, cp.log_det), Scaled._logarithm),
+    (_DEGREE_ONE, Scaled._degree_one),
+    ((cp.quad_over_lin, MatrixFrac), Scaled._fraction),
+]
+
+
+def _positive(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+def _signed_like(node: cp.Expression, rewritten: cp.Expression) -> cp.Expression:
+    if node.is_nonneg():
+        return nonneg_wrap(rewritten)
+    return nonpos_wrap(rewritten) if node.is_nonpos() else rewritten
+
+
+def run(problem: cp.Problem, solver: str) -> str:
+    """Solve, and return CVXPY's status, or the solver's complaint."""
+    try:
+        data, chain, inverse = problem.get_problem_data(
+            solver, ignore_dpp=not problem.is_dpp(), solver_opts={}
+        )
+        answer = chain.solve_via_data(problem, data, solver_opts=dict(_SETTINGS.get(solver, {})))
+        solution = chain.invert(answer, inverse)
+    except (cp.SolverError, ValueError, ArithmeticError) as complaint:
+        return f"{type(complaint).__name__}: {complaint}"
+    if solution.status in cp.settings.SOLUTION_PRESENT:
+        for variable in problem.variables():
+            variable.save_value(solution.primal_vars[variable.id])
+    return solution.status

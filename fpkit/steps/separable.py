@@ -1,0 +1,50 @@
+"""The maximiser of a separable power-control surrogate over a box and linear budgets."""
+
+import numpy as np
+
+from fpkit.linalg import Array
+from fpkit.model.sets.budgets import Budgets
+from fpkit.model.sets.region import Region
+from fpkit.steps.projected import FAR
+from fpkit.transforms.power import Separable
+
+
+class SeparableStep:
+    """p = (Λ / (L + η))², clipped, where η prices a budget.
+
+    With a curvature `rule` it maximises the nonhomogeneous bound instead.
+    """
+
+    floor = 0.0
+
+    def __init__(self, region: Region, rule: str | None = None) -> None:
+        self.region, self.rule = region, rule
+        self.name = "exact" if rule is None else "projected"
+        self.lower, self.upper = region.bounds()
+
+    def maximise(self, surrogate: Separable) -> Array:
+        if self.rule is not None:
+            surrogate = surrogate.flattened(surrogate.ceilings(self.rule))
+        point, reward, curvature = surrogate.point, surrogate.reward, surrogate.curvature
+        unpriced = _demand(reward, curvature, point)
+        powers = np.where(np.isinf(unpriced) & np.isinf(self.upper), FAR * point, unpriced)
+        powers = np.minimum(np.maximum(powers, self.lower), self.upper)
+        for part in self.region.sets:
+            if isinstance(part, Budgets):
+                own = (array[..., part.index] for array in (reward, curvature, point))
+                powers[..., part.index] = _within(part, *own)
+        return powers
+
+
+def _demand(reward: Array, price: Array, idle: Array) -> Array:
+    """argmax 2 reward √p − price p; `idle` where both are zero."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where((reward > 0) | (price > 0), (reward / price) ** 2, idle)
+
+
+def _within(budgets: Budgets, reward: Array, curvature: Array, point: Array) -> Array:
+    wanted = budgets.runs.sums(reward * reward / budgets.prices)
+    ceiling = np.sqrt(wanted / np.where(budgets.room > 0, budgets.room, np.inf))
+    lower = budgets.box.lower
+    powers = budgets.afford(lambda price: _demand(reward, curvature + price, lower), ceiling)
+    return np.where(budgets.runs.spread(budgets.room > 0), powers, lower)

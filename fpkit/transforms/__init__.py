@@ -1,0 +1,1 @@
+"""The transforms, each written once, and the objectives that compose them."""

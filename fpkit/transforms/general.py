@@ -1,0 +1,195 @@
+"""Any problem that the general rules accept, ready to be evaluated and bounded."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import FiniteSet
+
+from fpkit.errors import DomainError, FormError
+from fpkit.linalg import Array
+from fpkit.model.calculus import Evaluator, Values
+from fpkit.model.constraints import sides
+from fpkit.model.describe import describe
+from fpkit.model.reading import Reading
+from fpkit.model.sets.region import Region
+from fpkit.transforms.coefficients import BELOW, Bound
+from fpkit.transforms.term_sum import Grouping, TermSum
+from fpkit.transforms.walk import Sign, Walk
+
+#: A point is feasible if no constraint is missed by more than this fraction of its terms' sizes.
+FEASIBLE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """Maximise `objective`, subject to the `convex` constraints and to `slacks` ≥ 0."""
+
+    reading: Reading
+    grouping: Grouping
+    objective: cp.Expression
+    convex: list[cp.Constraint]
+    slacks: list[cp.Expression]
+
+    @cached_property
+    def outline(self) -> Walk:
+        """A walk without numbers, which shows the rules in use or raises a `FormError`."""
+        walk = Walk(self.reading.tree, _placeholder)
+        if walk.single_ratio(self.objective) is None:
+            walk.bound(self.objective, BELOW)
+        for slack in self.slacks:
+            walk.bound(slack, BELOW)
+        return walk
+
+    def feasibility(self, sizes: list[Array]) -> "Form":
+        """The problem of making the least slack, relative to its size, positive."""
+        relative = [cp.vec(s / size, order="F") for s, size in zip(self.slacks, sizes, strict=True)]
+        return replace(self, objective=cp.min(cp.hstack([*relative, np.ones(1)])), slacks=[])
+
+
+def _placeholder(leaf: TermSum, side: int) -> list[Bound]:
+    rule = "matrix" if side == BELOW else "matrix above"
+    return [Bound(rule, leaf.args[0][0], lambda values: {}, leaf)]
+
+
+def general_form(reading: Reading) -> Form:
+    if Form not in reading.derived:
+        grouping, convex, slacks = Grouping(reading), [], []
+        for constraint in reading.constraints + reading.domain:
+            parts = sides(constraint)
+            if constraint.is_dcp() and not isinstance(constraint, FiniteSet):
+                convex.append(constraint)
+            elif parts is None or parts[2]:
+                raise FormError(
+                    f"Cannot keep the constraint {describe(constraint)}: it is not convex. Only "
+                    "inequalities may hold ratios. Unit modulus needs an objective with "
+                    "closed-form transforms and no other constraint on the same entries; "
+                    "otherwise relax it to abs(x) <= 1."
+                )
+            else:
+                slacks.append(grouping.group(parts[1]) - grouping.group(parts[0]))
+        objective = grouping.group(reading.objective)
+        form = Form(
+            reading, grouping, objective if reading.sense > 0 else -objective, convex, slacks
+        )
+        _ = form.outline
+        reading.derived[Form] = form
+    return reading.derived[Form]
+
+
+class GeneralObjective:
+    """A `Form` with the parameters' present values."""
+
+    def __init__(self, form: Form) -> None:
+        self.form, self.layout = form, form.reading.layout
+        self.region: Region = form.reading.region_within_domain
+        self.evaluator = Evaluator(self.layout)
+        self.signs = form.outline.signs
+        tree = form.reading.tree
+        nowhere = self.evaluator.at(np.zeros(self.layout.size))
+        for sign in self.signs:
+            if tree.is_constant(sign.expression):
+                self.check_sign(sign, nowhere)
+
+    def at(self, point: Array) -> "GeneralState":
+        values = self.evaluator.at(point)
+        for sign in self.signs:
+            self.check_sign(sign, values)
+        return GeneralState(self, values)
+
+    def extrapolate(self, point: Array, previous: Array, momentum: float) -> Array:
+        """Only part of the way to a bound, where a numerator might be zero."""
+        ahead = point + momentum * (point - previous)
+        nearest = self.region.project(ahead)
+        return np.where(nearest == 0, (point + nearest) / 2, nearest)
+
+    def sizes(self, point: Array) -> Array:
+        """For each coordinate, the largest coordinate of its variable."""
+        sizes = np.empty_like(point)
+        for variable in self.layout.variables:
+            span = self.layout.span(variable)
+            sizes[span] = np.abs(point[span]).max()
+        return sizes
+
+    def check_sign(self, sign: Sign, values: Values, rounding: float = 1e-9) -> None:
+        found = sign.sign * values[sign.expression].real
+        if not (found < 0).any():
+            return
+        if (found < -rounding * values.magnitude(sign.expression, self.sizes(values.point))).any():
+            wanted = (
+                "nonpositive" if sign.sign < 0 else "positive" if sign.strict else "nonnegative"
+            )
+            advice = " at a feasible point. Add a constraint that keeps it so"
+            raise DomainError(
+                f"Cannot bound {describe(sign.within)}: its {sign.role} {describe(sign.expression)} "
+                f"must be {wanted}, but is {sign.sign * np.nanmin(found):.4g}"
+                f"{'' if sign.role == 'weight' else advice}."
+            )
+
+    def convex_violation(self, values: Values, sizes: Array) -> float:
+        """The most by which a convex constraint is missed, relative to its terms' sizes."""
+        worst = 0.0
+        for constraint in self.form.convex:
+            if parts := sides(constraint):
+                small, large, equality = parts
+                miss = values[small] - values[large]
+                miss = np.abs(miss) if equality else miss.real
+                if not (miss <= 0).all():
+                    size = values.magnitude(small, sizes) + values.magnitude(large, sizes)
+                    worst = max(worst, _largest(miss, size))
+            else:
+                size = max(values.magnitude(arg, sizes).max() for arg in constraint.args) or 1.0
+                copy = constraint.copy([cp.Constant(values[arg] / size) for arg in constraint.args])
+                worst = max(worst, float(np.max(copy.violation())))
+        return worst
+
+
+class GeneralState:
+    def __init__(self, objective: GeneralObjective, values: Values) -> None:
+        self.objective, self.values, self.point = objective, values, values.point
+        self.value = values.number(objective.form.objective)
+
+    @cached_property
+    def slack_sizes(self) -> list[Array]:
+        sizes = self.objective.sizes(self.point)
+        found = (self.values.magnitude(slack, sizes) for slack in self.objective.form.slacks)
+        return [np.where(size > 0, size, 1.0) for size in found]
+
+    @cached_property
+    def violation(self) -> float:
+        """Zero if the point counts as feasible."""
+        objective = self.objective
+        worst = objective.convex_violation(self.values, objective.sizes(self.point))
+        for slack, size in zip(objective.form.slacks, self.slack_sizes, strict=True):
+            worst = max(worst, _largest(-self.values[slack].real, size))
+        return worst if worst > FEASIBLE else 0.0
+
+    @cached_property
+    def scale(self) -> float:
+        return self.values.sensitivity(self.objective.form.objective)
+
+    @property
+    def can_touch(self) -> bool:
+        """Whether bounds can be built here: everything is finite, and no denominator is zero."""
+        strict = (sign.expression for sign in self.objective.signs if sign.strict)
+        return (
+            bool(np.isfinite(self.value))
+            and all(np.isfinite(self.values[slack]).all() for slack in self.objective.form.slacks)
+            and all((self.values[denominator].real > 0).all() for denominator in strict)
+        )
+
+    def signal_strengths(self) -> list[Array]:
+        found = []
+        for bound in self.objective.form.outline.bounds:
+            if bound.rule == "matrix":
+                found += bound.parts[0].state(self.point).signal_strengths()
+            elif bound.rule in ("quadratic", "squared", "reciprocal", "tangent"):
+                found.append(np.sqrt(np.abs(self.values[bound.parts[0]])).reshape(-1, 1))
+        return found
+
+
+def _largest(miss: Array, size: Array) -> float:
+    with np.errstate(all="ignore"):
+        relative = np.where(miss <= 0, 0.0, miss / size)
+    return float(np.nan_to_num(relative, nan=np.inf).max())

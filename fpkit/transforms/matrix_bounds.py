@@ -1,0 +1,117 @@
+"""CVXPY bounds on a sum of matrix terms, from the numbers that the closed-form steps use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fpkit.atoms import matrix_shape
+from fpkit.linalg import Array, adjoint, as_matrix, inner
+from fpkit.model.calculus import Values
+from fpkit.model.layout import Block
+from fpkit.model.terms import Kind, Term
+from fpkit.transforms.coefficients import Bound, Coefficient, ComplexCoefficient
+from fpkit.transforms.term_sum import TermSum
+
+
+def real_matrix(matrix: Array, block: Block) -> Array:
+    """The real matrix that acts on a block's interleaved coordinates as `matrix` acts on it."""
+    if not block.is_complex:
+        return matrix
+    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
+
+
+def block_expression(point: cp.Expression, block: Block) -> cp.Expression:
+    """The block's real coordinates, one column to a column."""
+    return cp.reshape(point[block.index], (-1, block.columns), order="F")
+
+
+def below(leaf: TermSum, start: Array, relaxation: Callable[[], float]) -> Bound:
+    """The quadratic bound, with its curvature times `relaxation()`; a true bound if that is 1."""
+    point = leaf.args[0]
+    offset, gradient, unit = Coefficient(), Coefficient(point.shape), Coefficient(nonneg=True)
+    pieces, residuals = [], []
+    for curvature in leaf.state(start).surrogate.curvatures:
+        block, width = curvature.block, 1 + curvature.block.is_complex
+        height = width * len(curvature.root())
+        root, target = (
+            Coefficient((height, width * block.rows)),
+            Coefficient((height, block.columns)),
+        )
+        pieces.append((root, target))
+        if height:
+            residuals.append(cp.vec(root @ block_expression(point, block) - target, order="F"))
+
+    def update(values: Values) -> dict[str, Any]:
+        state = leaf.state(values.point)
+        quadratic, scale = state.surrogate, state.scale or 1.0
+        offset.set(state.value - 2 * quadratic.slope @ state.point)
+        gradient.set(2 * quadratic.slope)
+        unit.set(scale)
+        for curvature, (root, target) in zip(quadratic.curvatures, pieces, strict=True):
+            matrix = real_matrix(curvature.root(), curvature.block) * (relaxation() / scale) ** 0.5
+            root.set(matrix)
+            target.set(matrix @ curvature.block.grid(state.point))
+        return {}
+
+    bound = offset + gradient @ point
+    if residuals:
+        bound = bound - unit * cp.sum_squares(cp.hstack(residuals))
+    return Bound("matrix", bound, update, leaf)
+
+
+def above(leaf: TermSum) -> list[Bound]:
+    """Bounds whose sum lies above the leaf's terms."""
+    constant = Bound("constant", cp.Constant(leaf.terms.constant), lambda values: {})
+    return [constant, *(_above(term) for term in leaf.terms.matrix if term.weight.value > 0)]
+
+
+def _above(term: Term) -> Bound:
+    """Each gram Z Zᴴ lies above its tangent, so B ⪰ B̃, the tangent of B, which is affine.
+
+    Then tr(Aᴴ B⁻¹ A) ≤ tr(Aᴴ B̃⁻¹ A), which is convex. A rate is concave in M = Aᴴ B⁻¹ A, so it
+    lies below its tangent in M: a constant plus tr((I + Γ)⁻¹ M), and that is bounded likewise.
+    """
+    numerator, denominator = term.numerator(), term.denominator()
+    (m, d), is_complex = term.shape, numerator.is_complex() or denominator.is_complex()
+    factors = [(part.weight.value.real, part.factor.expression()) for part in term.interference]
+    anchors = [ComplexCoefficient(matrix_shape(z)[::-1], is_complex) for _, z in factors]
+    rest, right = ComplexCoefficient((m, m), is_complex), ComplexCoefficient((d, d), is_complex)
+    offset = Coefficient()
+    weighted = numerator @ right.expression
+    if factors:
+        half = sum(w * (z @ a.expression) for (w, z), a in zip(factors, anchors, strict=True))
+        fraction = _fraction(weighted, rest.expression + half + half.H)
+    else:
+        whitening = np.linalg.inv(np.linalg.cholesky(term.noise.value))
+        fraction = cp.sum_squares(whitening @ weighted)
+
+    def update(values: Values) -> dict[str, Any]:
+        for (_, factor), anchor in zip(factors, anchors, strict=True):
+            anchor.set(adjoint(as_matrix(values[factor])))
+        signal, disturbance = values[numerator], values[denominator]
+        rest.set(2 * term.noise.value - disturbance)
+        gamma = adjoint(signal) @ np.linalg.solve(disturbance, signal)
+        root, level = np.eye(d), 0.0
+        if term.kind is Kind.RATE:
+            root = adjoint(np.linalg.inv(np.linalg.cholesky(np.eye(d) + gamma)))
+            level = np.linalg.slogdet(np.eye(d) + gamma)[1] - inner(root, gamma @ root)
+        right.set(root)
+        offset.set(level)
+        return {}
+
+    rule = "rate above" if term.kind is Kind.RATE else "trace above"
+    bound = float(term.weight.value.real) * (offset + fraction)
+    return Bound(rule, bound, update, numerator, denominator)
+
+
+def _fraction(numerator: cp.Expression, denominator: cp.Expression) -> cp.Expression:
+    """tr(Aᴴ B⁻¹ A) for affine A and B, in real arithmetic."""
+    if denominator.is_complex():
+        numerator = cp.vstack([cp.real(numerator), cp.imag(numerator)])
+        real, imag = cp.real(denominator), cp.imag(denominator)
+        denominator = real if real.size == 1 else cp.bmat([[real, -imag], [imag, real]])
+    if denominator.size == 1:
+        return cp.quad_over_lin(numerator, cp.sum(denominator))
+    return cp.matrix_frac(numerator, denominator)
