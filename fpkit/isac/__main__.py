@@ -1,0 +1,5 @@
+import sys
+
+from fpkit.isac.command import main
+
+sys.exit(main())
