@@ -1,6 +1,5 @@
 """Dense linear algebra on stacks of matrices. Leading axes are batch axes throughout."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -59,6 +58,8 @@ def outer_gram(factor: Array) -> Array:
     """X Xᴴ for each matrix of a stack."""
     if factor.shape[-2] <= 4:
         return np.vecdot(factor[..., None, :, :], factor[..., :, None, :])
+    if factor.ndim == 2:
+        return inner_gram(factor.T).T
     return factor @ adjoint(factor)
 
 
@@ -131,37 +132,41 @@ class Cholesky:
         )
 
 
-def largest_eigenvalue(product: Callable[[Array], Array], order: int, dtype: Any) -> float:
-    """λ_max of a positive semidefinite operator, from above, by products with vectors alone.
+def largest_eigenvalues(stack: Array) -> Array:
+    """λ_max of each positive semidefinite matrix, from above; if large, with no factorisation.
 
     Like the power method, Lanczos's approaches λ_max from below, where a bound built on it would
     be false. It therefore runs until the residual is negligible, and adds the residual: the
     eigenvalue lies no further than that from the estimate.
     """
-    vector = np.random.default_rng(0).standard_normal(order).astype(dtype)
-    basis = np.empty((min(order, 64), order), dtype)
-    basis[0] = vector / np.linalg.norm(vector)
-    diagonal: list[float] = []
-    beside: list[float] = []
-    while True:
-        size = len(diagonal) + 1
-        known = basis[:size]
-        vector = product(known[-1])
-        overlaps = (known @ vector.conj()).conj()
-        diagonal.append(overlaps[-1].real)
-        vector = vector - overlaps @ known
-        vector -= (known @ vector.conj()).conj() @ known
-        length = energy(vector) ** 0.5
-        exhausted = size == order or length <= 1e-12 * max(diagonal)
-        if exhausted or size % 8 == 0:
-            unit = max(diagonal) or 1.0
+    count, order, _ = stack.shape
+    if order <= SMALL:
+        return np.linalg.eigvalsh(stack)[:, -1] * (1 + 8 * EPS)
+    units = stack.diagonal(axis1=1, axis2=2).real.max(axis=1)
+    units, tolerance = np.where(units > 0, units, 1.0), max(1e-10, 10 * np.finfo(stack.dtype).eps)
+    basis = np.empty((count, min(order, 64), order), stack.dtype)
+    first = np.random.default_rng(0).standard_normal(order)
+    basis[:, 0] = first / np.linalg.norm(first)
+    diagonal, beside = np.zeros((2, count, order))
+    found = np.full(count, np.nan)
+    for size in range(1, order + 1):
+        known = basis[:, :size]
+        vector = (stack @ known[:, -1, :, None]).mT / units[:, None, None]
+        diagonal[:, size - 1] = np.vecdot(known[:, -1], vector[:, 0]).real
+        for recent in (known[:, -2:], known):
+            vector -= np.vecdot(recent, vector)[:, None] @ recent
+        beside[:, size - 1] = lengths = np.sqrt(np.vecdot(vector, vector).real[:, 0])
+        due = size == order or (size % 8 == 0 and size > SMALL)
+        for k in np.flatnonzero(np.isnan(found) & (due | (lengths <= tolerance * diagonal[:, 0]))):
             values, vectors = scipy.linalg.eigh_tridiagonal(
-                np.divide(diagonal, unit), np.divide(beside, unit), check_finite=False
+                diagonal[k, :size], beside[k, : size - 1], select="i", select_range=(size - 1,) * 2
             )
-            estimate, residual = values[-1] * unit, length * abs(vectors[-1, -1])
-            if exhausted or residual <= 1e-10 * estimate:
-                return float(estimate + residual)
-        if size == len(basis):
-            basis = np.concatenate([basis, np.empty_like(basis)])
-        beside.append(length)
-        basis[size] = vector / length
+            residual = lengths[k] * abs(vectors[-1, 0])
+            if size == order or residual <= tolerance * values[0]:
+                found[k] = values[0] + residual
+        if not np.isnan(found).any():
+            break
+        if size == basis.shape[1]:
+            basis = np.concatenate([basis, np.empty_like(basis)], axis=1)
+        basis[:, size] = vector[:, 0] / np.where(np.isnan(found), lengths, np.inf)[:, None]
+    return found * units

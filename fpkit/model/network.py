@@ -1,12 +1,13 @@
 """Matrix terms as stacked arrays, so that evaluating all of them takes a few large products."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpkit.linalg import Array, adjoint, energy, inner_gram, outer_gram
+from fpkit.linalg import Array, energy, outer_gram
+from fpkit.model.covariance import Covariance
 from fpkit.model.layout import Block
 from fpkit.model.terms import Kind, Term
 from fpkit.threads import each
@@ -42,6 +43,7 @@ class Signal(NamedTuple):
     terms: Array
     slots: Array
     scales: Array | None  # (k, 1); None for ones
+    repeats: bool  # whether a received column is used twice
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,16 @@ class Links:
     @cached_property
     def amplitudes(self) -> Array | None:
         return None if self.weights is None else np.sqrt(self.weights)
+
+    @cached_property
+    def costs(self) -> Array | None:
+        return None if self.weights is None else -self.weights
+
+    @cached_property
+    def energies(self) -> Array:
+        """‖H_e‖² for each link."""
+        flat = self.channels.reshape(len(self.channels), -1)
+        return np.vecdot(flat, flat).real
 
     @cached_property
     def rows(self) -> Array:
@@ -97,6 +109,17 @@ class Links:
         received = (self.rows @ block).reshape(*self.channels.shape[:2], -1)
         return received if self.offsets is None else received + self.offsets
 
+    def single(self, factors: Array) -> "Links":
+        """These links times `factors`, in single precision."""
+        channels = np.empty(self.channels.shape, _single(self.channels[:0]).dtype)
+        return replace(
+            self,
+            channels=np.multiply(self.channels, factors, out=channels, casting="same_kind"),
+            offsets=None if self.offsets is None else _single(self.offsets * factors),
+            weights=_single(self.weights),
+            bends=_single(self.bends),
+        )
+
     def of_terms(self, values: Array) -> Array:
         """For each link, the value of its term."""
         return values[self.runs[0][0] if self.runs and len(self.runs) == 1 else self.terms]
@@ -121,6 +144,22 @@ class Source:
     classes: list[tuple[Block, int]] = field(default_factory=list)  # (columns, the first of them)
     gain: float = 0.0
 
+    @cached_property
+    def users(self) -> list[tuple[Block, int]]:
+        """Finer classes, which also tell a term's signal from its interference."""
+        bent = [links for links in self.links if links.bends is not None]
+        return column_classes(self.block, [w for b in bent for w in (b.bends, b.weights[:, 0])])
+
+
+def column_classes(block: Block, tables: list[Array]) -> list[tuple[Block, int]]:
+    """The block's columns, grouped where they agree in all tables, with the first of each group."""
+    if all((table == table[:, :1]).all() for table in tables):
+        return [(block, 0)]
+    members: dict[bytes, list[int]] = {}
+    for column, key in enumerate(np.concatenate(tables).T):
+        members.setdefault(key.tobytes(), []).append(column)
+    return [(block.part(np.array(columns)), columns[0]) for columns in members.values()]
+
 
 class Reception(NamedTuple):
     """The network at one point. Each family's B is its noise plus `interference`."""
@@ -134,8 +173,10 @@ class Reception(NamedTuple):
 class Network:
     """All matrix terms of a problem."""
 
-    def __init__(self, families: list[Family], sources: list[Source]) -> None:
-        self.families, self.sources = families, sources
+    def __init__(
+        self, families: list[Family], sources: list[Source], is_single: bool = False
+    ) -> None:
+        self.families, self.sources, self.is_single = families, sources, is_single
         stacks = [(links, source.block) for source in sources for links in source.links]
         self.dtype = np.result_type(
             float,
@@ -146,8 +187,46 @@ class Network:
         )
         #: Multiplications in one evaluation.
         self.work = sum(links.channels.size * block.columns for links, block in stacks)
+        self.is_large = self.work >= 2e6
         self._always_delicate = any(
             (np.abs(f.noise).max(axis=(1, 2)) >= DELICATE * f.noise_floors).any() for f in families
+        )
+
+    def narrowed(self, array: Array) -> Array:
+        """The array in the precision of the channels."""
+        return _single(array) if self.is_single else array
+
+    @cached_property
+    def single(self) -> "Network":
+        """The same terms with channels in single precision, in units of their terms' noise."""
+        levels = [np.sqrt(family.noise_floors)[:, None, None] for family in self.families]
+        families = [
+            replace(
+                family,
+                noise=family.noise / level**2,
+                noise_roots=family.noise_roots / level,
+                noise_floors=np.ones(len(level)),
+            )
+            for family, level in zip(self.families, levels, strict=True)
+        ]
+
+        def narrow(source: Source) -> Source:
+            stacks = [links.single(1 / levels[links.family][links.terms]) for links in source.links]
+            return replace(source, links=stacks)
+
+        return Network(families, each(narrow, self.sources), is_single=True)
+
+    def suits_single(self, point: Array, strongest: float) -> bool:
+        """Whether single precision has the digits and the range for points like this one."""
+        energies = [energy(point[source.block.index]) for source in self.sources]
+        weights = np.concatenate([family.weights for family in self.families])
+        return (
+            not self._always_delicate
+            and all(1e-12 < size < 1e12 for size in energies)
+            and 1e-6
+            < max(s.gain * e for s, e in zip(self.sources, energies, strict=True))
+            < strongest
+            and 1e-12 < weights.max() < 1e12
         )
 
     def receive(self, point: Array, factorise: bool = True) -> Reception:
@@ -160,7 +239,7 @@ class Network:
             )
         )
         outputs = each(
-            lambda pair: _transmit(*pair, delicate, factorise),
+            lambda pair: _transmit(pair[0], self.narrowed(pair[1]), delicate, factorise),
             list(zip(self.sources, blocks, strict=True)),
         )
         numerators, interference = [], []
@@ -184,6 +263,14 @@ class Network:
         return Reception(numerators, interference, received_by_link, delicate)
 
 
+def _single(array: Any) -> Any:
+    return (
+        None
+        if array is None
+        else array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+    )
+
+
 def _is_scaled(links: Links) -> bool:
     return links.signal is not None and links.signal.scales is not None
 
@@ -196,8 +283,8 @@ def _transmit(
     summary = None
     for links in source.links:
         if links.weights is None and not delicate and block.shape[1] > block.shape[0]:
-            summary = summary or _Covariance(block, factorise)
-            output.append((None, summary.through(links)))
+            summary = summary or Covariance(block, factorise)
+            output.append((None, summary.through(links.channels)))
             continue
         received = heard = links.receive(block)
         if not links.interferes:
@@ -207,29 +294,6 @@ def _transmit(
             heard = received * links.amplitudes
         output.append((received, heard if delicate else outer_gram(heard)))
     return output
-
-
-class _Covariance:
-    """X Xᴴ of a wide block, or its triangular root, with which a product costs under half."""
-
-    def __init__(self, block: Array, factorise: bool) -> None:
-        self.matrix = inner_gram(block.T).conj()
-        try:
-            self.root = np.linalg.cholesky(self.matrix) if factorise else None
-        except np.linalg.LinAlgError:
-            self.root = None
-
-    def through(self, links: Links) -> Array:
-        """H X Xᴴ Hᴴ for each link."""
-        rows, channels = links.rows, links.channels
-        if self.root is None:
-            return (rows @ self.matrix).reshape(channels.shape) @ adjoint(channels)
-        order = len(self.root)
-        product = np.empty(rows.shape, np.result_type(rows, self.root))
-        for start in range(0, order, width := max(32, order // 4)):
-            panel = slice(start, start + width)
-            np.matmul(rows[:, start:], self.root[start:, panel], out=product[:, panel])
-        return outer_gram(product.reshape(channels.shape))
 
 
 def _widen(factor: Array, links: Links, columns: Array) -> Array:

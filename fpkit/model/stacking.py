@@ -9,7 +9,7 @@ from fpkit.model.definite import Semidefinite, semidefinite
 from fpkit.model.describe import describe
 from fpkit.model.jacobians import check_size
 from fpkit.model.layout import Block, Layout
-from fpkit.model.network import Family, Links, Network, Signal, Source
+from fpkit.model.network import Family, Links, Network, Signal, Source, column_classes
 from fpkit.model.terms import Kind, Term
 from fpkit.model.wiring import Link, Wiring, wire
 
@@ -97,7 +97,8 @@ def _source(
         else:
             stacked.append(_detailed(number, family, block, members, terms))
         gain = max(gain, _gain(stacked[-1], family))
-    return Source(block, stacked, _classes(block, stacked), gain)
+    bends = [links.bends for links in stacked if links.bends is not None]
+    return Source(block, stacked, column_classes(block, bends), gain)
 
 
 def _detailed(number: int, family: Family, block: Block, links: list[Link], terms: Array) -> Links:
@@ -119,7 +120,8 @@ def _detailed(number: int, family: Family, block: Block, links: list[Link], term
         columns = np.concatenate([run[1] for run in runs])
         slots += np.concatenate([np.arange(size) for size in sizes])
         scaled = None if (scales == 1).all() else scales[:, None]
-        signal = Signal(owners, columns, terms[owners], slots, scaled)
+        repeats = np.bincount(owners * block.columns + columns).max() > 1
+        signal = Signal(owners, columns, terms[owners], slots, scaled, repeats)
         if family.kind is not Kind.TRACE:  # there the signal stands in a denominator too
             np.add.at(bends, (owners, columns), np.abs(scales) ** 2)
     bent = bends if bends.any() else None
@@ -129,18 +131,8 @@ def _detailed(number: int, family: Family, block: Block, links: list[Link], term
 def _gain(links: Links, family: Family) -> float:
     if family.kind is Kind.PENALTY or (links.weights is not None and links.bends is None):
         return 0.0
-    flat = links.channels.reshape(len(links.channels), -1)
-    gains = np.vecdot(flat, flat).real / flat.shape[1]
+    gains = links.energies / links.channels[0].size
     if links.bends is not None:
         gains *= links.bends.max(axis=1)
     floors = family.noise_floors[links.terms]
     return float((gains / np.where(floors > 0, floors, np.inf)).max())
-
-
-def _classes(block: Block, stacks: list[Links]) -> list[tuple[Block, int]]:
-    bends = [links.bends for links in stacks if links.bends is not None]
-    if all((part == part[:, :1]).all() for part in bends):
-        return [(block, 0)]
-    _, labels = np.unique(np.concatenate(bends), axis=1, return_inverse=True)
-    members = [np.flatnonzero(labels.ravel() == label) for label in range(labels.max() + 1)]
-    return [(block.part(columns), int(columns[0])) for columns in members]

@@ -7,6 +7,7 @@ from fpkit.linalg import Array
 from fpkit.model.layout import Layout
 from fpkit.solver.accelerators.continuation import continuation
 from fpkit.solver.accelerators.extrapolation import BoundAt, nesterov, plain
+from fpkit.solver.accelerators.precision import RoughFirst
 from fpkit.solver.accelerators.quasi_newton import hybrid
 from fpkit.solver.gauge import Gauge
 from fpkit.solver.options import Options
@@ -45,9 +46,12 @@ class ClosedForm:
 
 
 def _auto(method: ClosedForm, start: Any, chosen: bool) -> Iterator[State]:
-    if chosen and isinstance(start, MatrixState):
-        start = yield from continuation(start.objective, method.step, start)
-    yield from hybrid(method.objective, method.step, start)
+    objective = method.objective
+    if isinstance(start, MatrixState):
+        if chosen:
+            start = yield from continuation(method.step, start)
+        objective = RoughFirst(start)
+    yield from hybrid(objective, method.step, start)
 
 
 #: For each algorithm, what its plan says and how it iterates.

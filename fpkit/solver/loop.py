@@ -77,6 +77,8 @@ class Climb:
             if self.setup.plan.step == "conic":
                 raise
             run.end(cp.USER_LIMIT, f"the next step cannot be taken. {failure}")
+        finally:
+            self._refine(run)
         if run.status != cp.UNBOUNDED and not run.interrupted:
             self._conclude(run)
 
@@ -95,6 +97,8 @@ class Climb:
             return run.end(cp.UNBOUNDED, "the objective grows without bound")
         if not np.isfinite(state.value):
             return run.end(cp.USER_LIMIT, "the objective overflowed; the best point so far is kept")
+        if not getattr(state, "is_rough", False):
+            self._refine(run)
         if not state.violation and state.value >= self.level - 64 * EPS * abs(self.level):
             run.best, run.residual, self.level = state, None, max(self.level, state.value)
         run.history.append(self.level if self.method.monotone else state.value)
@@ -104,6 +108,13 @@ class Climb:
             run.interrupted = True
             return stop or run.end(cp.USER_LIMIT, "the callback asked to stop")
         return stop
+
+    def _refine(self, run: Run) -> None:
+        """Evaluate the best point again if that was done in single precision."""
+        if getattr(run.best, "is_rough", False):
+            run.best = self.setup.objective.at(run.best.point)
+            self.level = run.best.value
+            run.history[:] = [*np.minimum(run.history[:-1], self.level), self.level]
 
     def _escapes(self, state: Any, count: int) -> bool:
         at_checkpoint = count in (32, 256, 1024)
@@ -115,6 +126,8 @@ class Climb:
         """The residual costs a gradient or a conic solve, so it waits until progress is slow."""
         floor = self.method.resolution**2
         scale = max(state.scale, 1e-6 * self.first.scale)
+        if getattr(state, "is_rough", False) and self.tolerance < 1e-3:
+            return False
         if change > (10 * floor or self.tolerance / 100) * scale + self.tolerance**2 * scale:
             self.idle = 0
             return False

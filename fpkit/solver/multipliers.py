@@ -43,6 +43,7 @@ class Penalised:
 
     def __init__(self, lagrangian: Lagrangian, terms: MatrixState) -> None:
         self.lagrangian, self.terms, self.point = lagrangian, terms, terms.point
+        self.is_stiff = terms.is_stiff
         self.slacks = terms.totals[1:] / lagrangian.sizes
         pressure = lagrangian.penalty * (self.slacks - lagrangian.margin)
         self.multipliers = np.maximum(lagrangian.multipliers - pressure, 0)
@@ -79,7 +80,7 @@ class _Damped:
 
     def __init__(self, step: Step, lagrangian: Lagrangian) -> None:
         self.step, self.lagrangian = step, lagrangian
-        self.name, self.region, self.floor = step.name, step.region, max(step.floor, 1e-6)
+        self.name, self.region = step.name, step.region
 
     def maximise(self, surrogate: Quadratic) -> Array:
         point, level = surrogate.point, self.lagrangian.at(surrogate.point).value

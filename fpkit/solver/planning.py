@@ -18,6 +18,7 @@ from fpkit.solver.result import Plan
 from fpkit.steps.exact import ExactStep
 from fpkit.steps.projected import ProjectedStep
 from fpkit.steps.separable import SeparableStep
+from fpkit.steps.warm import WarmStep
 from fpkit.transforms.general import GeneralObjective, general_form
 from fpkit.transforms.matrix import MatrixObjective
 from fpkit.transforms.objectives import closed_form_objective, matrix_objective
@@ -44,7 +45,7 @@ class Setup:
     def parallel_blocks(self) -> int:
         """How many blocks are worth a thread of their own; zero if the model is small."""
         network = getattr(self.method.objective, "network", None)
-        if network is None or network.work < 2e6:
+        if network is None or not network.is_large:
             return 0
         return len(network.sources) if network.work >= 2e6 * len(network.sources) else 1
 
@@ -105,7 +106,8 @@ def _step(
         return SeparableStep(region), "the surrogate separates by link"
     if projected:
         return ProjectedStep(region, options.curvature), asked
-    exact = ExactStep(region, objective.network)
+    warm = options.algorithm == "auto" and objective.network.is_large
+    exact = (WarmStep if warm else ExactStep)(region, objective.network)
     insisted = options.step == "exact" or options.algorithm == "conventional"
     order = max((b.rows for b in exact.shares if b.columns == 1 and not b.is_complex), default=0)
     if exact.fits and (insisted or order <= EXACT_LIMIT):

@@ -35,7 +35,6 @@ class Step(Protocol):
 
     name: str
     region: Region
-    floor: float
 
     def maximise(self, surrogate: Any, /) -> Array: ...
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpkit.linalg import EPS, Array, adjoint, energy
+from fpkit.linalg import Array, adjoint, energy
 from fpkit.model.layout import Block
 from fpkit.model.network import Network
 from fpkit.model.sets.balls import Balls
@@ -35,8 +35,6 @@ class ExactStep:
     """
 
     name = "exact"
-    #: The least shift of a preconditioner, as a fraction of the mean curvature.
-    floor = 1e-20
 
     def __init__(self, region: Region, network: Network) -> None:
         self.region, self.budgets = region, np.zeros(0)
@@ -111,7 +109,7 @@ def _modes(curvature: Curvature, quadratic: Quadratic) -> _Modes:
     block, (values, vectors) = curvature.block, curvature.spectrum
     slope, here = block.read(quadratic.slope), block.read(quadratic.point)
     rotate, top = adjoint(vectors), values.max(initial=0.0)
-    noise = 8 * block.rows * EPS
+    noise = block.rows**0.5 * float(np.finfo(values.dtype).eps)
     null = values <= top * (noise**2 if curvature.is_thin else noise)
     if singular := null.any():
         values = np.where(null, 0.0, values)

@@ -14,7 +14,6 @@ class ProjectedStep:
     """X = P(Z + (Λ − L Z) / λ), with one λ for all the coordinates that a set couples."""
 
     name = "projected"
-    floor = 1e-3
 
     def __init__(self, region: Region, rule: str) -> None:
         self.region, self.rule = region, rule

@@ -15,8 +15,6 @@ class SeparableStep:
     With a curvature `rule` it maximises the nonhomogeneous bound instead.
     """
 
-    floor = 0.0
-
     def __init__(self, region: Region, rule: str | None = None) -> None:
         self.region, self.rule = region, rule
         self.name = "exact" if rule is None else "projected"

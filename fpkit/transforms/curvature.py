@@ -11,16 +11,16 @@ from fpkit.model.layout import Block
 
 
 class Curvature:
-    """L, held as stacks of the rows of F. `known` is the part of L that further rows add.
+    """L for `block`, some columns of `source`, held as stacks of the rows of F. `known` is the part of L that further rows add.
 
     With far fewer rows than columns, all work happens in the span of the rows and L is never
     formed. The same goes for a `delicate` L, whose small eigenvalues would be lost by forming it.
     """
 
     def __init__(
-        self, block: Block, rows: list[Array], delicate: bool, known: Array | None
+        self, source: Block, block: Block, rows: list[Array], delicate: bool, known: Array | None
     ) -> None:
-        self.block, self.known = block, known
+        self.source, self.block, self.known = source, block, known
         self.rows = np.concatenate(rows) if len(rows) != 1 else rows[0]
         self.is_thin = known is None and (delicate or is_thin(len(self.rows), block.rows))
 
@@ -38,7 +38,6 @@ class Curvature:
         values, vectors = np.linalg.eigh(self.matrix)
         return np.maximum(values, 0), vectors
 
-    @property
     def smaller_gram(self) -> Array:
         """L or F Fᴴ, whichever is smaller; they have the same nonzero eigenvalues."""
         wide = self.known is None and len(self.rows) < self.block.rows
@@ -51,36 +50,38 @@ class Curvature:
         values, vectors = self.spectrum
         return adjoint(vectors * np.sqrt(values))
 
-    def shifted_inverse(self, shift: Array, floor: float) -> Callable[[Array], Array]:
-        """X ↦ (L + diag(shift))⁻¹ X, for use as a preconditioner.
+    def shifted_inverse(self, shift: Array) -> Callable[[Array], Array]:
+        """X ↦ (L + diag(shift))⁻¹ X, near enough for a preconditioner."""
+        if not self.is_thin:
+            inverse = self.inverse(shift)
+            return lambda right: inverse @ right.astype(inverse.dtype, copy=False)
+        (values, vectors), level = self.spectrum, shift.mean() or 1.0
 
-        The shift is raised to `floor` times the mean eigenvalue where it is smaller.
-        """
-        if self.is_thin:
-            values, vectors = self.spectrum
-            level = max(shift.mean(), floor * values.sum() / len(vectors)) or 1.0
+        def solve(right: Array) -> Array:
+            inside = adjoint(vectors) @ right
+            solved = vectors @ (inside / (values + level)[:, None])
+            if len(values) == len(vectors):
+                return solved
+            return solved + (right - vectors @ inside) / level
 
-            def solve(right: Array) -> Array:
-                inside = adjoint(vectors) @ right
-                solved = vectors @ (inside / (values + level)[:, None])
-                if len(values) == len(vectors):
-                    return solved
-                return solved + (right - vectors @ inside) / level
+        return solve
 
-            return solve
+    def inverse(self, shift: Array | float) -> Array:
+        """(L + diag(shift))⁻¹, with the shift raised clear of L's rounding errors."""
         matrix = self.matrix.copy()
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
-        least = max(floor, 1e-12) * diagonal.real.sum() / len(matrix)
-        diagonal += np.maximum(shift, least or 1.0 * (not shift.all()))
-        return _inverse(matrix).__matmul__
+        diagonal += np.maximum(
+            shift, 16 * np.finfo(matrix.dtype).eps * diagonal.real.sum() or 1e-300
+        )
+        if len(matrix) <= SMALL:
+            return np.linalg.inv(matrix)
+        factorise, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
+        # LAPACK sees the transpose, which is the conjugate; its upper factor is the lower one here.
+        factor, failed = factorise(matrix.T, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("the shifted curvature is not positive definite")
+        return inner_gram(invert(factor, overwrite_c=True)[0].T)
 
 
 def is_thin(rows: int, order: int) -> bool:
     return order > SMALL and 2 * rows <= order
-
-
-def _inverse(matrix: Array) -> Array:
-    if len(matrix) <= SMALL:
-        return np.linalg.inv(matrix)
-    (invert,) = get_lapack_funcs(("trtri",), (matrix,))
-    return inner_gram(invert(np.linalg.cholesky(matrix), lower=True)[0])

@@ -14,6 +14,9 @@ from fpkit.transforms import lagrangian_dual, nonhomogeneous, quadratic
 from fpkit.transforms.quadratic import TermBounds
 from fpkit.transforms.surrogate import Quadratic, gather
 
+#: Nats for each active stream above which a state is stiff. The remedy costs a large model more.
+STIFF, STIFF_IF_LARGE = 3.0, 4.5
+
 
 class Evaluated(NamedTuple):
     """One family at a point.
@@ -52,7 +55,7 @@ class MatrixObjective:
         multipliers: Array | None = None,
     ) -> Quadratic:
         """The quadratic from each family's (slope, root, rotation), the groups weighted."""
-        slopes, roots = [], []
+        slopes, roots, factors = [], [], []
         for family, (slope, root, rotation) in zip(self.network.families, bounds, strict=True):
             if family.basis is not None:
                 slope = adjoint(family.basis) @ slope
@@ -62,11 +65,12 @@ class MatrixObjective:
             if multipliers is not None:
                 weights = weights * multipliers[family.groups, None, None]
             slopes.append(weights * slope)
+            factors.append(weights)
             roots.append(np.sqrt(weights) * root)
         linear = self.linear
         if linear is not None:
             linear = linear[0] if multipliers is None else multipliers @ linear
-        return gather(self.network, point, reception, slopes, roots, linear)
+        return gather(self.network, point, reception, slopes, roots, factors, linear)
 
 
 class MatrixState:
@@ -86,6 +90,7 @@ class MatrixState:
         if objective.linear is not None:
             self.totals += objective.linear @ point
         self.value = float(self.totals[0])
+        self.is_rough = objective.network.is_single
 
     def by_group(self, values: list[Array]) -> Array:
         """The weighted sum, in each group, of one number for each term."""
@@ -118,6 +123,16 @@ class MatrixState:
     @property
     def scale(self) -> float:
         return float(self.scales[0])
+
+    @cached_property
+    def is_stiff(self) -> bool:
+        """Whether the active streams have so high an SINR that the bound is far too curved."""
+        nats = streams = 0.0
+        for family, part in zip(self.families, self.evaluated, strict=True):
+            if family.kind is Kind.RATE:
+                nats += part.bounds.values.sum()
+                streams += np.vdot(part.bounds.slope, part.numerator).real
+        return bool(nats > (STIFF_IF_LARGE if self.objective.network.is_large else STIFF) * streams)
 
     def signal_strengths(self) -> list[Array]:
         """Singular values of rates' numerators and norms of traces'. A zero stays zero for good."""

@@ -9,21 +9,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fpkit.linalg import EPS, SMALL, Array, energy, largest_eigenvalue
+from fpkit.linalg import Array, inner, largest_eigenvalues
 
-
-def _eigenvalue(matrix: Array) -> float:
-    if len(matrix) <= SMALL:
-        return float(np.linalg.eigvalsh(matrix)[-1]) * (1 + 8 * EPS)
-    return largest_eigenvalue(matrix.dot, len(matrix), matrix.dtype)
-
-
-#: Upper bounds on λ_max of a positive semidefinite matrix, from tightest to cheapest.
-CURVATURES: dict[str, Callable[[Array], float]] = {
-    "eigenvalue": _eigenvalue,
-    "frobenius": lambda matrix: energy(matrix) ** 0.5,
-    "trace": lambda matrix: float(matrix.trace().real),
+#: Upper bounds on λ_max of a stack of positive semidefinite matrices, from tightest to cheapest.
+CURVATURES: dict[str, Callable[[Array], Array]] = {
+    "eigenvalue": largest_eigenvalues,
+    "frobenius": lambda stack: np.sqrt(inner(stack, stack)),
+    "trace": lambda stack: np.linalg.trace(stack).real,
 }
+
+
+def ceilings(stack: Array, rule: str) -> Array:
+    """For each matrix L of a stack, a λ with L ⪯ λ I."""
+    return CURVATURES[rule](stack)
 
 
 def advance_auxiliary(auxiliary: Array, numerator: Array, denominator: Array, rule: str) -> Array:
@@ -31,5 +29,5 @@ def advance_auxiliary(auxiliary: Array, numerator: Array, denominator: Array, ru
 
     This takes the place of Y = B⁻¹ A. Arrays are stacks, as in `quadratic`.
     """
-    ceilings = np.array([CURVATURES[rule](matrix) for matrix in denominator])
-    return auxiliary + (numerator - denominator @ auxiliary) / ceilings[:, None, None]
+    lengths = 1 / ceilings(denominator, rule)[:, None, None]
+    return auxiliary + lengths * (numerator - denominator @ auxiliary)

@@ -104,7 +104,7 @@ class PowerObjective:
 
 
 class PowerState:
-    violation = 0.0
+    violation, is_stiff = 0.0, False
 
     def __init__(self, objective: PowerObjective, point: Array) -> None:
         self.objective, self.point = objective, point
@@ -185,7 +185,9 @@ class Separable:
         size = {"eigenvalue": np.inf, "frobenius": 2, "trace": 1}[rule]
         return np.full(self.point.shape, np.linalg.norm(self.curvature, size))
 
-    def preconditioner(self, shift: Array | float, floor: float) -> Callable[[Array], Array]:
+    def preconditioner(
+        self, shift: Array | float, least: float, stiff: bool
+    ) -> Callable[[Array], Array]:
         """The bound itself is far too curved at high SINR, so this uses the true Hessian."""
         diagonal = self.hessian_diagonal()
         inverse = np.divide(2, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)

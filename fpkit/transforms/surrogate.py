@@ -2,44 +2,65 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from fpkit.linalg import Array, adjoint, inner_gram
+from fpkit.linalg import Array, adjoint, energy, inner, inner_gram
 from fpkit.model.network import Links, Network, Reception, Source
 from fpkit.threads import each
 from fpkit.transforms.curvature import Curvature, is_thin
-from fpkit.transforms.nonhomogeneous import CURVATURES
+from fpkit.transforms.nonhomogeneous import ceilings
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
     """q(x + Δ) = q(x) + 2 slope · Δ − Σ tr(Δ_bᴴ L_b Δ_b), around x = `point`.
 
-    In the paper's symbols the slope is Λ − L W. It is half the gradient.
+    In the paper's symbols the slope is Λ − L W. It is half the gradient. `closer` gives
+    curvatures that bound nothing, but are nearer to the objective's own at high SNR.
     """
 
     point: Array
     slope: Array
     curvatures: list[Curvature]
+    closer: Callable[[], list[Curvature]]
 
     def ceilings(self, rule: str) -> Array:
         """For each coordinate, a λ with L ⪯ λ I for the curvature that acts on it."""
-        ceilings = np.zeros(self.point.size)
-        found = each(lambda piece: CURVATURES[rule](piece.smaller_gram), self.curvatures)
-        for piece, ceiling in zip(self.curvatures, found, strict=True):
-            ceilings[piece.block.index] = ceiling
-        return ceilings
+        found = np.zeros(self.point.size)
+        by_order: dict[int, list[tuple[Curvature, Array]]] = {}
+        grams = each(Curvature.smaller_gram, self.curvatures)
+        for piece, gram in zip(self.curvatures, grams, strict=True):
+            by_order.setdefault(len(gram), []).append((piece, gram))
+        for order, members in by_order.items():
+            stack = np.array([gram for _, gram in members])
+            for (piece, _), ceiling in zip(
+                members, ceilings(stack, rule) if order else (), strict=False
+            ):
+                found[piece.block.index] = ceiling
+        return found
 
-    def preconditioner(self, shift: Array | float, floor: float) -> Callable[[Array], Array]:
-        """Δ ↦ (L + shift)⁻¹ Δ, with the shift averaged along each row of a block."""
-        shifts = np.broadcast_to(shift, self.point.shape)
+    def preconditioner(
+        self, shift: Array | float, least: float, stiff: bool
+    ) -> Callable[[Array], Array]:
+        """Δ ↦ (L + shift)⁻¹ Δ, with the shift averaged along each row of a block.
+
+        The shift is raised until a move of the point's own size costs at least `least`.
+        """
+        shifts, pieces = (
+            np.broadcast_to(shift, self.point.shape),
+            self.closer() if stiff else self.curvatures,
+        )
+        sizes = {piece.source: energy(self.point[piece.source.index]) for piece in pieces}
+        floor = 1e-6 * max(sizes.values(), default=0.0) or 1.0
 
         def invert(piece: Curvature) -> Callable[[Array], Array]:
             by_row = piece.block.grid(shifts)[:: 1 + piece.block.is_complex]
-            return piece.shifted_inverse(by_row.sum(axis=1) / by_row.shape[1], floor)
+            own = max(sizes[piece.source], floor) * len(sizes)
+            return piece.shifted_inverse(np.maximum(by_row.sum(1) / by_row.shape[1], least / own))
 
-        inverses = list(zip(self.curvatures, each(invert, self.curvatures), strict=True))
+        inverses = list(zip(pieces, each(invert, pieces), strict=True))
 
         def apply(direction: Array) -> Array:
             def solve(pair: tuple[Curvature, Callable[[Array], Array]]) -> None:
@@ -59,83 +80,125 @@ def gather(
     reception: Reception,
     slopes: list[Array],
     roots: list[Array],
+    weights: list[Array],
     linear: Array | None,
 ) -> Quadratic:
     """Carry the terms' bounds back through the links. `slopes` and `roots` include the weights."""
     slope = np.zeros(point.size)
-    filters = [adjoint(root) for root in roots]
+    filters = [network.narrowed(adjoint(root)) for root in roots]
+    strengths = [inner(root, root) for root in roots] if network.is_large else None
+    slopes = [network.narrowed(part) for part in slopes]
 
-    def at_source(pair: tuple[Source, list[Array | None]]) -> list[Curvature]:
+    def at_source(pair: tuple[Source, list[Array | None]]) -> "_PullBack":
         source, received = pair
-        block = source.block
-        total, curvatures = _at_source(
-            source, block.read(point), received, slopes, filters, reception.delicate
-        )
-        block.write(slope, total)
-        return curvatures
+        back = _PullBack(source, reception.delicate)
+        for links, heard in zip(source.links, received, strict=True):
+            if links.weights is None:
+                back.add_whole(links, filters[links.family], strengths and strengths[links.family])
+            elif heard is not None:
+                back.add_detailed(links, heard, slopes[links.family], filters[links.family])
+        source.block.write(slope, back.finish(network.narrowed(source.block.read(point))))
+        return back
 
-    pieces = each(at_source, list(zip(network.sources, reception.received, strict=True)))
+    backs = each(at_source, list(zip(network.sources, reception.received, strict=True)))
     if linear is not None:
         slope += linear / 2
-    return Quadratic(point, slope, [piece for group in pieces for piece in group])
+    curvatures = [piece for back in backs for piece in back.curvatures]
+    return Quadratic(point, slope, curvatures, partial(_closer, backs, slopes, weights))
 
 
-def _at_source(
-    source: Source,
-    matrix: Array,
-    receptions: list[Array | None],
-    slopes: list[Array],
-    filters: list[Array],
-    delicate: bool,
-) -> tuple[Array, list[Curvature]]:
-    """The slope with respect to one block X, and its curvatures."""
-    block = source.block
-    transposed: Array | float = 0.0
-    shared, separate = [], []
-    for links, received in zip(source.links, receptions, strict=True):
-        if links.weights is None or links.bends is not None:
-            own = links.of_terms(filters[links.family])
-            if links.weights is None:
-                shared.append(_real_if(block.is_complex, own @ links.channels))
-                continue
-            separate.append((own @ links.channels, links.bends))
-        assert received is not None
-        residual = _residual(links, received, slopes[links.family], filters[links.family])
-        transposed = transposed + residual.reshape(-1, block.columns).T @ links.conjugate_rows
-    known = None
-    count = sum(map(len, shared)) + sum(rows.shape[0] * rows.shape[1] for rows, _ in separate)
-    if shared and (delicate or is_thin(count, block.rows)):
-        transposed = transposed - sum((rows @ matrix).T @ rows.conj() for rows in shared)
-    elif shared:
-        known = sum(map(inner_gram, shared[1:]), inner_gram(shared[0]))
-        transposed, shared = transposed - matrix.T @ known.T, []
-    curvatures = []
-    for part, first in source.classes if count else ():
-        rows = [
-            _real_if(block.is_complex, filtered * np.sqrt(bends[:, first, None, None]))
-            for filtered, bends in separate
+def _closer(backs: list["_PullBack"], slopes: list[Array], weights: list[Array]) -> list[Curvature]:
+    roots = [s / np.sqrt(np.where(w > 0, w, 1)) for s, w in zip(slopes, weights, strict=True)]
+    return [piece for back in backs for piece in back.closer(roots)]
+
+
+class _PullBack:
+    """The slope with respect to one block X, and its curvatures L = Fᴴ F.
+
+    A link with channel H adds the rows Vᴴ H to F, where V is the root of its term's bound.
+    """
+
+    def __init__(self, source: Source, delicate: bool) -> None:
+        self.source, self.block, self.delicate = source, source.block, delicate
+        self.transposed: Array | float = 0.0  # the slope, as (columns, rows)
+        self.shared: list[Array] = []  # rows that act on every column alike
+        self.known: Array | None = None  # or their gram
+        self.separate: list[tuple[Links, Array]] = []
+        self.curvatures: list[Curvature] = []
+
+    def add_whole(self, links: Links, filters: Array, strengths: Array | None) -> None:
+        own, channels = links.of_terms(filters), links.channels
+        if strengths is not None and not self.delicate:  # users that have faded add only rounding
+            shares = links.of_terms(strengths) * links.energies
+            kept = shares > np.finfo(own.dtype).eps * shares.mean()
+            if np.count_nonzero(kept) < 0.8 * kept.size:
+                own, channels = own[kept], channels[kept]
+        self.shared.append(self._rows(own @ channels))
+
+    def add_detailed(self, links: Links, received: Array, slope: Array, filters: Array) -> None:
+        if links.bends is not None:
+            own = links.of_terms(filters)
+            self.separate.append((links, own @ links.channels))
+        if links.interferes:
+            residual = adjoint(own) @ (own @ received * links.costs)
+        else:
+            residual = np.zeros(received.shape, np.result_type(slope, received))
+        if signal := links.signal:
+            columns = slope[signal.terms, :, signal.slots]
+            if signal.scales is not None:
+                columns = columns * signal.scales.conj()
+            if signal.repeats:
+                np.add.at(residual, (signal.links, slice(None), signal.columns), columns)
+            else:
+                residual[signal.links, :, signal.columns] += columns
+        self.transposed += residual.reshape(-1, self.block.columns).T @ links.conjugate_rows
+
+    def finish(self, matrix: Array) -> Array:
+        shared, slope = self.shared, self.transposed
+        count = sum(map(len, shared)) + sum(f.shape[0] * f.shape[1] for _, f in self.separate)
+        if shared and (self.delicate or is_thin(count, self.block.rows)):
+            slope = slope - sum((rows @ matrix).T @ rows.conj() for rows in shared)
+        elif shared:
+            self.known, self.shared = sum(map(inner_gram, shared[1:]), inner_gram(shared[0])), []
+            slope = slope - matrix.T @ self.known.T
+        for part, first in self.source.classes if shared or self.separate else ():
+            rows = [self._scaled(f, links.bends[:, first]) for links, f in self.separate]
+            self.curvatures.append(
+                Curvature(self.block, part, self.shared + rows, self.delicate, self.known)
+            )
+        return np.transpose(slope)
+
+    def closer(self, slopes: list[Array]) -> list[Curvature]:
+        """A rate's bound is as stiff in its own signal as in its interference, and the rate is not.
+
+        In the signal its curvature is about Y Yᴴ, smaller by the SINR. That takes a curvature for
+        each user's columns, which is worth its cost when the SINR is high.
+        """
+        if not self.curvatures:
+            return self.curvatures
+        pieces = []
+        own = [
+            adjoint(links.of_terms(slopes[links.family])) @ links.channels
+            for links, _ in self.separate
         ]
-        rows = shared + rows or [np.zeros((0, block.rows))]
-        curvatures.append(Curvature(part, rows, delicate, known))
-    return np.transpose(transposed), curvatures
+        for part, first in self.source.users:
+            rows = []
+            for (links, filtered), direct in zip(self.separate, own, strict=True):
+                weights = links.weights[:, 0, first]
+                rows.append(self._scaled(filtered, weights))
+                if (signal := links.bends[:, first] - weights).any():
+                    rows.append(self._scaled(direct[signal > 0], signal[signal > 0]))
+            pieces.append(
+                Curvature(self.block, part, self.shared + rows, self.delicate, self.known)
+            )
+        return pieces
 
+    def _scaled(self, rows: Array, weights: Array) -> Array:
+        return self._rows(rows * np.sqrt(weights)[:, None, None])
 
-def _residual(links: Links, received: Array, slope: Array, filters: Array) -> Array:
-    """The slope with respect to what each link receives: its signal's, less its interference's."""
-    if links.interferes:
-        own = links.of_terms(filters)
-        residual = -adjoint(own) @ (own @ received * links.weights)
-    else:
-        residual = np.zeros(received.shape, slope.dtype)
-    if signal := links.signal:
-        columns = slope[signal.terms, :, signal.slots]
-        if signal.scales is not None:
-            columns = columns * signal.scales.conj()
-        np.add.at(residual, (signal.links, slice(None), signal.columns), columns)
-    return residual
-
-
-def _real_if(is_complex: bool, rows: Array) -> Array:
-    """Stacks of rows as one matrix F; for a real block, a real F with the same ‖F x‖."""
-    rows = rows.reshape(-1, rows.shape[-1])
-    return rows if is_complex or rows.dtype.kind != "c" else np.concatenate([rows.real, rows.imag])
+    def _rows(self, rows: Array) -> Array:
+        """Stacks of rows as one matrix F; for a real block, a real F with the same ‖F x‖."""
+        rows = rows.reshape(-1, rows.shape[-1])
+        if self.block.is_complex or rows.dtype.kind != "c":
+            return rows
+        return np.concatenate([rows.real, rows.imag])

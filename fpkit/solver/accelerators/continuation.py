@@ -1,20 +1,24 @@
 """Continuation in the noise, for starts that fpkit picks.
 
 At high SNR a step can only cancel interference: it barely turns a signal or moves power between
-streams. With more noise it does both, so the first iterations solve easier problems.
+streams. With more noise it does both, so the first iterations solve easier problems. They do not
+begin at 0 dB, where streams would be switched off that the true problem wants.
 """
 
 from collections.abc import Generator
+from itertools import islice
 
 import numpy as np
 
-from fpkit.solver.accelerators.extrapolation import restarted
+from fpkit.solver.accelerators.quasi_newton import hybrid
 from fpkit.solver.protocols import Step
 from fpkit.transforms.matrix import MatrixObjective, MatrixState
 
 #: Continuation is used above this ratio of received power to noise, and starts from the second.
-THRESHOLD, FIRST = 100.0, 1.0
-STAGES_PER_DECADE, STEPS_PER_STAGE = 2, 5
+THRESHOLD, FIRST = 1e3, 20.0
+#: From one stage to the next the noise falls by at most this factor.
+FALL = 10.0
+STEPS_PER_STAGE = 10
 
 
 class _Noisier:
@@ -23,17 +27,17 @@ class _Noisier:
         self.extrapolate = objective.extrapolate
 
 
-def continuation(
-    objective: MatrixObjective, step: Step, state: MatrixState
-) -> Generator[MatrixState, None, MatrixState]:
+def continuation(step: Step, state: MatrixState) -> Generator[MatrixState, None, MatrixState]:
     """Yields the true objective along the path, and returns its end."""
     strength = state.signal_to_noise()
-    if strength < THRESHOLD:
+    if not THRESHOLD <= strength < np.inf:
         return state
-    stages = int(np.ceil(STAGES_PER_DECADE * np.log10(strength / FIRST)))
+    stages = int(np.ceil(np.log(strength / FIRST) / np.log(FALL)))
     for noise in np.geomspace(strength / FIRST, 1, stages, endpoint=False):
-        easier = restarted(_Noisier(objective, noise), step, state.with_noise(noise))
-        for _ in range(STEPS_PER_STAGE):
-            state = next(easier).with_noise(1.0)
+        easier = state.with_noise(noise)
+        for new in islice(hybrid(_Noisier(state.objective, noise), step, easier), STEPS_PER_STAGE):
+            gain, easier, state = new.value - easier.value, new, new.with_noise(1.0)
             yield state
+            if gain <= 1e-7 * new.scale:
+                break
     return state

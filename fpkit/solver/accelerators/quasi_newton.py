@@ -8,6 +8,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from scipy.linalg.blas import daxpy
+
 from fpkit.linalg import EPS, Array
 from fpkit.solver.accelerators.extrapolation import restarted, try_at
 from fpkit.solver.protocols import Objective, State, Step
@@ -15,6 +17,9 @@ from fpkit.solver.protocols import Objective, State, Step
 MEMORY = 8
 #: Extrapolation hands over once an iteration gains less than this fraction of the scale.
 HANDOVER = 3e-4
+MOST_EXTRAPOLATIONS = 30
+#: The preconditioner charges at least this fraction of the scale for doubling the point.
+_LEAST_CURVATURE = 1e-3
 
 
 class _Pair(NamedTuple):
@@ -25,10 +30,11 @@ class _Pair(NamedTuple):
 
 def hybrid(objective: Objective, step: Step, state: Any) -> Iterator[State]:
     """Restarted extrapolation while it makes long strides, then the quasi-Newton method."""
-    for count, new in enumerate(restarted(objective, step, state)):
+    for count, new in enumerate(restarted(objective, step, state), start=1):
         gain, state = new.value - state.value, new
         yield state
-        if gain <= HANDOVER * state.scale or count >= 30:
+        crawling = gain <= HANDOVER * state.scale or (count >= 3 and state.is_stiff)
+        if crawling or count >= MOST_EXTRAPOLATIONS:
             break
     yield from quasi_newton(objective, step, state)
 
@@ -42,7 +48,8 @@ def quasi_newton(objective: Objective, step: Step, state: Any) -> Iterator[State
         surrogate, point = state.surrogate, state.point
         face = step.region.face(point, surrogate.slope)
         slope = face.tangent(surrogate.slope)
-        precondition = surrogate.preconditioner(face.curvature, step.floor)
+        least = _LEAST_CURVATURE * state.scale
+        precondition = surrogate.preconditioner(face.curvature, least, state.is_stiff)
         if last is not None:
             move, change = point - last[0], face.tangent(last[1] - slope)
             if (product := float(move @ change)) > 0:
@@ -51,8 +58,8 @@ def quasi_newton(objective: Objective, step: Step, state: Any) -> Iterator[State
             else:  # the objective is convex along the move
                 pairs.clear()
                 stretch *= 4
-        direction = _two_loop(slope, pairs, lambda v: stretch * precondition(face.tangent(v)))  # noqa: B023
-        found = _search(objective, step, state, face.tangent(direction), slope)
+        direction = _two_loop(slope, pairs, face.tangent, precondition, stretch)
+        found = _search(objective, step, state, direction, slope)
         if found is None:
             pairs.clear()
             found, stretch = objective.at(step.maximise(surrogate)), 1.0
@@ -60,23 +67,35 @@ def quasi_newton(objective: Objective, step: Step, state: Any) -> Iterator[State
         yield state
 
 
-def _two_loop(slope: Array, pairs: deque[_Pair], first_guess: Callable[[Array], Array]) -> Array:
+def _two_loop(
+    slope: Array,
+    pairs: deque[_Pair],
+    tangent: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    stretch: float,
+) -> Array:
     direction, shares = slope.copy(), []
     for move, change, product in reversed(pairs):
         shares.append(float(move @ direction) / product)
-        direction -= shares[-1] * change
-    direction = first_guess(direction)
+        direction = daxpy(change, direction, a=-shares[-1])
+    direction = stretch * precondition(tangent(direction))
     for (move, change, product), share in zip(pairs, reversed(shares), strict=True):
-        direction += (share - float(change @ direction) / product) * move
-    return direction
+        direction = daxpy(move, direction, a=share - float(change @ direction) / product)
+    return tangent(direction)
 
 
 def _search(objective: Objective, step: Step, state: Any, direction: Array, slope: Array) -> Any:
-    """The first point along the direction that gains a little of what its slope promises."""
+    """The first point along the direction that gains a little of what its slope promises.
+
+    At high SINR the good points lie along a narrow, curved ridge. A straight move falls off it,
+    and one plain step climbs back, so that is tried before the move is shortened.
+    """
     promise, length = 2 * float(direction @ slope), 1.0
     rounding = 8 * EPS * abs(state.value)
     for _ in range(6 if promise > 0 else 0):
         trial = try_at(objective, step.region.project(state.point + length * direction))
+        if trial is not None and trial.value < state.value - rounding and state.is_stiff:
+            trial = try_at(objective, step.maximise(trial.surrogate))
         if trial is None:
             length /= 10
             continue
