@@ -24,6 +24,13 @@ def dense(value: Any) -> Array:
     return value.astype(complex if value.dtype.kind == "c" else float, copy=False)
 
 
+def single(array: Any) -> Any:
+    """An array in single precision; None stays None."""
+    if array is None:
+        return None
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+
+
 def as_matrix(value: Array) -> Array:
     """A scalar or vector as a column."""
     return value if value.ndim >= 2 else value.reshape(-1, 1)
@@ -85,6 +92,16 @@ def square_root(matrix: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
+def lower_factor(matrix: Array) -> Array:
+    """The Cholesky factor of one matrix, in its own precision, which NumPy's would widen."""
+    (factorise,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
+    # LAPACK sees the transpose, which is the conjugate; its upper factor is the lower one here.
+    factor, failed = factorise(matrix.T)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return factor.T
+
+
 class Cholesky:
     """A stack of positive definite matrices B = R Rᴴ, held as the lower triangular R."""
 
@@ -94,7 +111,11 @@ class Cholesky:
 
     @classmethod
     def of(cls, matrix: Array) -> "Cholesky":
-        return cls(np.sqrt(matrix.real) if matrix.shape[-1] == 1 else np.linalg.cholesky(matrix))
+        if matrix.shape[-1] <= SMALL:
+            return cls(
+                np.sqrt(matrix.real) if matrix.shape[-1] == 1 else np.linalg.cholesky(matrix)
+            )
+        return cls(np.array([lower_factor(one) for one in matrix]))
 
     @classmethod
     def of_gram(cls, factor: Array) -> "Cholesky":

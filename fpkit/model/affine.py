@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.index import index
 
 from fpkit.atoms import matrix_shape
 from fpkit.linalg import Array
@@ -78,6 +79,16 @@ def _strips(linear: Linear, node: cp.Expression, entries: Array | None) -> list[
     if entries is None:
         if kind is cp.Variable and node.ndim <= 2:
             return [Strip(None, node, None, data.one)]
+        if kind is index and type(variable := node.args[0]) is cp.Variable and node.ndim == 2:
+            if variable.ndim == 2 and node.key[0] == slice(0, variable.shape[0], 1):
+                return [
+                    Strip(
+                        None,
+                        variable,
+                        node.numeric([numbered(variable.shape)])[0] // variable.shape[0],
+                        data.one,
+                    )
+                ]
         if kind is MulExpression and node.args[0].ndim == 2 and node.args[1].ndim in (1, 2):
             left, right = node.args
             if tree.is_constant(left):

@@ -1,9 +1,11 @@
 """H X Xᴴ Hᴴ for many channels H and one wide block X, without forming H X."""
 
+from typing import Literal
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fpkit.linalg import Array, adjoint, outer_gram
+from fpkit.linalg import Array, adjoint, lower_factor, outer_gram
 
 
 class Covariance:
@@ -23,16 +25,18 @@ class Covariance:
     def through(self, channels: Array) -> Array:
         """H S Hᴴ for each channel of a stack."""
         if self.root is None:
-            product = _times_triangle(channels, self.half)
+            product = _times(channels, self.half)
             if channels.shape[1] <= 4:
                 half = np.vecdot(channels[:, None], product[:, :, None])
             else:
                 half = channels @ np.conjugate(product, out=product).mT
             return half + adjoint(half)
-        if self.root.shape[1] == len(self.root):
-            return outer_gram(_times_triangle(channels, self.root))
-        rows = channels.reshape(-1, channels.shape[-1])
-        return outer_gram((rows @ self.root).reshape(*channels.shape[:2], -1))
+        return outer_gram(_times(channels, self.root))
+
+    def factors(self, channels: Array) -> Array:
+        """H R for each channel, laid out so that their transposes join cheaply."""
+        assert self.root is not None
+        return _times(channels, self.root, "F")
 
 
 def _root(matrix: Array) -> Array | None:
@@ -41,20 +45,22 @@ def _root(matrix: Array) -> Array | None:
     (pivoted,) = get_lapack_funcs(("pstrf",), (matrix,))
     rounding = 4 * np.finfo(matrix.dtype).eps * matrix.diagonal().real.max()
     factor, pivots, rank, _ = pivoted(matrix, tol=rounding, lower=True)
-    if rank == order:
+    if rank > 0.7 * order:  # the triangle then saves more than the rank does
         try:
-            return np.linalg.cholesky(matrix)
+            return lower_factor(matrix)
         except np.linalg.LinAlgError:
-            return None
+            if rank == order:
+                return None
     root = np.zeros((order, max(rank, 1)), matrix.dtype)
     root[pivots - 1, :rank] = np.tril(factor[:, :rank])
     return root
 
 
-def _times_triangle(channels: Array, lower: Array) -> Array:
-    rows, order = channels.reshape(-1, channels.shape[-1]), len(lower)
-    product = np.empty(rows.shape, np.result_type(rows, lower))
-    for start in range(0, order, width := max(32, order // 4)):
+def _times(channels: Array, right: Array, layout: Literal["C", "F"] = "C") -> Array:
+    """Each channel times a matrix, which is lower triangular if it is square."""
+    rows, (order, rank) = channels.reshape(-1, channels.shape[-1]), right.shape
+    product = np.empty((len(rows), rank), np.result_type(rows, right), layout)
+    for start in range(0, rank, width := max(32, order // 4) if rank == order else rank):
         panel = slice(start, start + width)
-        np.matmul(rows[:, start:], lower[start:, panel], out=product[:, panel])
-    return product.reshape(channels.shape)
+        np.matmul(rows[:, start:], right[start:, panel], out=product[:, panel])
+    return product.reshape(*channels.shape[:2], rank)

@@ -105,7 +105,9 @@ class Block:
         return (part.view(complex) if self.is_complex else part).reshape(self.columns, -1).T
 
     def write(self, point: Array, matrix: Array) -> None:
-        if self.is_complex:
+        if self.is_complex and isinstance(self.index, slice):
+            self.read(point)[...] = matrix
+        elif self.is_complex:
             point[self.index] = np.ascontiguousarray(matrix.T, complex).ravel().view(float)
         else:
             point[self.index] = matrix.real.T.ravel()

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fpkit.linalg import Array, energy, outer_gram
+from fpkit.linalg import SMALL, Array, energy, inner_gram, outer_gram, single
 from fpkit.model.covariance import Covariance
 from fpkit.model.layout import Block
+from fpkit.model.links import Links, Signal
 from fpkit.model.terms import Kind, Term
 from fpkit.threads import each
 
@@ -33,102 +34,6 @@ class Family:
     noise_roots: Array  # (T, m, m)
     noise_floors: Array  # (T,): the smallest eigenvalues
     basis: Array | None
-
-
-class Signal(NamedTuple):
-    """Column `slots[k]` of term `terms[k]`'s numerator is `scales[k]` times a received column."""
-
-    links: Array
-    columns: Array
-    terms: Array
-    slots: Array
-    scales: Array | None  # (k, 1); None for ones
-    repeats: bool  # whether a received column is used twice
-
-
-@dataclass(frozen=True, eq=False)
-class Links:
-    """E channels from one block X into terms of one family. Link e receives H_e X + offset.
-
-    Its columns enter the denominator of term `terms[e]` with `weights[e]`. Where `weights` is
-    None they all do, with weight one, and only X Xᴴ matters. A term's own signal has weight zero
-    here, so it is never added and then subtracted.
-    """
-
-    family: int
-    channels: Array  # (E, m, n)
-    terms: Array  # (E,)
-    weights: Array | None = None  # (E, 1, c)
-    offsets: Array | None = None  # (E, m, c)
-    signal: Signal | None = None
-    bends: Array | None = None  # (E, c): each column's weight in the curvature
-
-    @cached_property
-    def interferes(self) -> bool:
-        return self.weights is None or bool(self.weights.any())
-
-    @cached_property
-    def amplitudes(self) -> Array | None:
-        return None if self.weights is None else np.sqrt(self.weights)
-
-    @cached_property
-    def costs(self) -> Array | None:
-        return None if self.weights is None else -self.weights
-
-    @cached_property
-    def energies(self) -> Array:
-        """‖H_e‖² for each link."""
-        flat = self.channels.reshape(len(self.channels), -1)
-        return np.vecdot(flat, flat).real
-
-    @cached_property
-    def rows(self) -> Array:
-        return self.channels.reshape(-1, self.channels.shape[-1])
-
-    @cached_property
-    def conjugate_rows(self) -> Array:
-        return self.rows.conj()
-
-    @cached_property
-    def layers(self) -> Array:
-        """For each link, how many earlier ones lead to the same term. Links are sorted by term."""
-        return np.arange(self.terms.size) - np.searchsorted(self.terms, self.terms)
-
-    @cached_property
-    def runs(self) -> list[tuple[slice, slice]] | None:
-        """(terms, links) as a few pairs of slices, if the links lead to distinct terms."""
-        cuts = [0, *(np.flatnonzero(np.diff(self.terms) != 1) + 1).tolist(), self.terms.size]
-        if len(cuts) > 8:
-            return None
-        return [
-            (slice(self.terms[a], self.terms[a] + b - a), slice(a, b))
-            for a, b in zip(cuts, cuts[1:], strict=False)
-        ]
-
-    def receive(self, block: Array) -> Array:
-        received = (self.rows @ block).reshape(*self.channels.shape[:2], -1)
-        return received if self.offsets is None else received + self.offsets
-
-    def single(self, factors: Array) -> "Links":
-        """These links times `factors`, in single precision."""
-        channels = np.empty(self.channels.shape, _single(self.channels[:0]).dtype)
-        return replace(
-            self,
-            channels=np.multiply(self.channels, factors, out=channels, casting="same_kind"),
-            offsets=None if self.offsets is None else _single(self.offsets * factors),
-            weights=_single(self.weights),
-            bends=_single(self.bends),
-        )
-
-    def of_terms(self, values: Array) -> Array:
-        """For each link, the value of its term."""
-        return values[self.runs[0][0] if self.runs and len(self.runs) == 1 else self.terms]
-
-    def add_to_terms(self, totals: Array, values: Array) -> None:
-        if self.runs is None:
-            np.add.at(totals, self.terms, values)
-        for terms, links in self.runs or ():
-            totals[terms] += values[links]
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,12 +66,22 @@ def column_classes(block: Block, tables: list[Array]) -> list[tuple[Block, int]]
     return [(block.part(np.array(columns)), columns[0]) for columns in members.values()]
 
 
+class Received(NamedTuple):
+    """What a stack of links delivers. Its interference comes as a factor or as a covariance."""
+
+    columns: Array | None = None  # (E, m, c); (E, m, d) if these are the links' own columns alone
+    own_only: bool = False
+    factor: Array | None = None  # (E, m, ·)
+    covariance: Array | None = None  # (E, m, m)
+
+
 class Reception(NamedTuple):
     """The network at one point. Each family's B is its noise plus `interference`."""
 
     numerators: list[Array]  # (T, m or rank, d) for each family
     interference: list[Array]  # (T, m, m) for each family; if `delicate`, a factor (T, m, ·) of it
-    received: list[list[Array | None]]  # (E, m, c) for each source and its links
+    blocks: list[Array]  # each source's matrix, as it was sent
+    received: list[list[Received]]  # for each source and its links
     delicate: bool
 
 
@@ -194,7 +109,7 @@ class Network:
 
     def narrowed(self, array: Array) -> Array:
         """The array in the precision of the channels."""
-        return _single(array) if self.is_single else array
+        return single(array) if self.is_single else array
 
     @cached_property
     def single(self) -> "Network":
@@ -223,77 +138,101 @@ class Network:
         return (
             not self._always_delicate
             and all(1e-12 < size < 1e12 for size in energies)
-            and 1e-6
-            < max(s.gain * e for s, e in zip(self.sources, energies, strict=True))
-            < strongest
+            and 1e-6 < self._strength(point) < strongest
             and 1e-12 < weights.max() < 1e12
         )
 
     def receive(self, point: Array, factorise: bool = True) -> Reception:
         """Every numerator and interference at the point; by products alone unless `factorise`."""
-        blocks = [source.block.read(point) for source in self.sources]
-        delicate = factorise and (
-            self._always_delicate
-            or any(
-                s.gain * energy(x.T) > DELICATE for s, x in zip(self.sources, blocks, strict=True)
-            )
-        )
-        outputs = each(
-            lambda pair: _transmit(pair[0], self.narrowed(pair[1]), delicate, factorise),
-            list(zip(self.sources, blocks, strict=True)),
-        )
+        delicate = factorise and (self._always_delicate or self._strength(point) > DELICATE)
+        sent = each(lambda source: self._transmit(source, point, delicate, factorise), self.sources)
         numerators, interference = [], []
         for family in self.families:
             count, (m, d) = len(family.terms), family.shape
             height = m if family.basis is None else family.basis.shape[-1]
             numerators.append(np.zeros((count, height, d), self.dtype))
             interference.append(np.zeros((count, m, 0 if delicate else m), self.dtype))
-        for source, output in zip(self.sources, outputs, strict=True):
-            for links, (received, heard) in zip(source.links, output, strict=True):
-                if (signal := links.signal) and received is not None:
-                    columns = received[signal.links, :, signal.columns]
-                    if signal.scales is not None:
-                        columns = columns * signal.scales
-                    numerators[links.family][signal.terms, :, signal.slots] = columns
-                if heard is not None and delicate:
-                    interference[links.family] = _widen(interference[links.family], links, heard)
-                elif heard is not None:
-                    links.add_to_terms(interference[links.family], heard)
-        received_by_link = [[received for received, _ in output] for output in outputs]
-        return Reception(numerators, interference, received_by_link, delicate)
+        tall: dict[tuple[int, int], list[Array]] = {}
+        for source, (_, output) in zip(self.sources, sent, strict=True):
+            for links, received in zip(source.links, output, strict=True):
+                number = links.family
+                if links.signal:
+                    _place_signal(numerators[number], links.signal, received)
+                if received.covariance is not None:
+                    links.add_to_terms(interference[number], received.covariance)
+                elif received.factor is not None and delicate:
+                    interference[number] = _widen(interference[number], links, received.factor)
+                elif received.factor is not None:
+                    for term, factor in zip(links.terms, received.factor, strict=True):
+                        tall.setdefault((number, term), []).append(factor.T)
+
+        def add_gram(key: tuple[int, int]) -> None:
+            interference[key[0]][key[1]] += inner_gram(np.concatenate(tall[key])).T
+
+        each(add_gram, list(tall))
+        return Reception(
+            numerators, interference, [x for x, _ in sent], [y for _, y in sent], delicate
+        )
+
+    def _strength(self, point: Array) -> float:
+        """The largest typical ratio of received power to noise."""
+        return max([s.gain * energy(point[s.block.index]) for s in self.sources], default=0.0)
+
+    def _transmit(
+        self, source: Source, point: Array, delicate: bool, factorise: bool
+    ) -> tuple[Array, list[Received]]:
+        block = source.block.read(point)
+        if self.is_single:
+            block = _without_faded(single(block))
+        wide = self.is_large and not delicate and block.shape[1] > block.shape[0]
+        output, covariance = [], None
+        for links in source.links:
+            as_factor = delicate or links.channels.shape[1] > SMALL
+            if wide and (links.weights is None or links.own_columns is not None):
+                covariance = covariance or Covariance(block, factorise)
+                output.append(_through(links, block, covariance, as_factor))
+                continue
+            columns = factor = links.receive(block)
+            if not links.interferes:
+                output.append(Received(columns))
+                continue
+            if links.amplitudes is not None:
+                factor = columns * links.amplitudes
+            gram = None if as_factor else outer_gram(factor)
+            output.append(Received(columns, False, factor, gram))
+        return block, output
 
 
-def _single(array: Any) -> Any:
-    return (
-        None
-        if array is None
-        else array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+def _through(links: Links, block: Array, covariance: Covariance, as_factor: bool) -> Received:
+    """From X Xᴴ. A link's own signal is then subtracted, which is safe unless it is delicate."""
+    if links.own_columns is not None:
+        signal = links.channels @ block.T[links.own_columns].mT
+        return Received(signal, True, None, covariance.through(links.channels) - outer_gram(signal))
+    if as_factor and covariance.root is not None:
+        return Received(factor=covariance.factors(links.channels))
+    return Received(covariance=covariance.through(links.channels))
+
+
+def _place_signal(numerators: Array, signal: Signal, received: Received) -> None:
+    assert received.columns is not None
+    if received.own_only:
+        columns = received.columns.mT.reshape(signal.links.size, -1)
+    else:
+        columns = received.columns[signal.links, :, signal.columns]
+    numerators[signal.terms, :, signal.slots] = (
+        columns if signal.scales is None else columns * signal.scales
     )
+
+
+def _without_faded(block: Array) -> Array:
+    """Columns far below rounding become zero, as their products would be slow denormal numbers."""
+    energies = np.vecdot(block.T, block.T).real
+    block[:, energies < 1e-18 * energies.max()] = 0
+    return block
 
 
 def _is_scaled(links: Links) -> bool:
     return links.signal is not None and links.signal.scales is not None
-
-
-def _transmit(
-    source: Source, block: Array, delicate: bool, factorise: bool
-) -> list[tuple[Array | None, Array | None]]:
-    """For each stack of links: what it receives, and its interference (a factor if delicate)."""
-    output: list[tuple[Array | None, Array | None]] = []
-    summary = None
-    for links in source.links:
-        if links.weights is None and not delicate and block.shape[1] > block.shape[0]:
-            summary = summary or Covariance(block, factorise)
-            output.append((None, summary.through(links.channels)))
-            continue
-        received = heard = links.receive(block)
-        if not links.interferes:
-            output.append((received, None))
-            continue
-        if links.amplitudes is not None:
-            heard = received * links.amplitudes
-        output.append((received, heard if delicate else outer_gram(heard)))
-    return output
 
 
 def _widen(factor: Array, links: Links, columns: Array) -> Array:

@@ -9,7 +9,8 @@ from fpkit.model.definite import Semidefinite, semidefinite
 from fpkit.model.describe import describe
 from fpkit.model.jacobians import check_size
 from fpkit.model.layout import Block, Layout
-from fpkit.model.network import Family, Links, Network, Signal, Source, column_classes
+from fpkit.model.links import Links, Signal
+from fpkit.model.network import Family, Network, Source, column_classes
 from fpkit.model.terms import Kind, Term
 from fpkit.model.wiring import Link, Wiring, wire
 

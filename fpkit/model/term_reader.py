@@ -227,7 +227,9 @@ class TermReader:
             weight, node = stack.pop()
             if self.tree.is_constant(node):
                 constants.append(data.product(weight, data.of(node)))
-            elif type(node) is AddExpression and all(a.size == node.size for a in node.args):
+            elif type(node) is AddExpression and all(
+                a.shape == node.shape or a.size == node.size for a in node.args
+            ):
                 stack.extend([(weight, argument) for argument in reversed(node.args)])
             elif type(node) is not Gram and (scaled := self.linear.scalar_multiple(node)):
                 stack.append((data.product(weight, scaled[1]), scaled[0]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from math import prod
 
 import cvxpy as cp
 import numpy as np
@@ -149,7 +150,7 @@ class Tree:
                 f"The model has more than {MAX_NODES:,} subexpressions. "
                 "Use one variable for many columns, and one gram for all of them."
             )
-        if node.size > MAX_ENTRIES:
+        if prod(node.shape) > MAX_ENTRIES:
             raise LimitError(
                 f"{describe(node, 3)} has {node.size:,} entries; the limit is {MAX_ENTRIES:,}."
             )

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fpkit.linalg import SMALL, Array, adjoint, inner_gram, outer_gram
+from fpkit.linalg import SMALL, Array, adjoint, inner_gram, lower_factor, outer_gram
 from fpkit.model.layout import Block
 
 
@@ -21,13 +21,14 @@ class Curvature:
         self, source: Block, block: Block, rows: list[Array], delicate: bool, known: Array | None
     ) -> None:
         self.source, self.block, self.known = source, block, known
-        self.rows = np.concatenate(rows) if len(rows) != 1 else rows[0]
+        self.rows = np.concatenate(rows) if len(rows) > 1 else next(iter(rows), np.zeros((0, 0)))
         self.is_thin = known is None and (delicate or is_thin(len(self.rows), block.rows))
 
     @cached_property
     def matrix(self) -> Array:
-        matrix = inner_gram(self.rows)
-        return matrix if self.known is None else matrix + self.known
+        if self.known is None:
+            return inner_gram(self.rows)
+        return self.known + inner_gram(self.rows) if len(self.rows) else self.known
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
@@ -75,12 +76,8 @@ class Curvature:
         )
         if len(matrix) <= SMALL:
             return np.linalg.inv(matrix)
-        factorise, invert = get_lapack_funcs(("potrf", "trtri"), (matrix,))
-        # LAPACK sees the transpose, which is the conjugate; its upper factor is the lower one here.
-        factor, failed = factorise(matrix.T, overwrite_a=True)
-        if failed:
-            raise np.linalg.LinAlgError("the shifted curvature is not positive definite")
-        return inner_gram(invert(factor, overwrite_c=True)[0].T)
+        (invert,) = get_lapack_funcs(("trtri",), (matrix,))
+        return inner_gram(invert(lower_factor(matrix).T, overwrite_c=True)[0].T)
 
 
 def is_thin(rows: int, order: int) -> bool:

@@ -45,7 +45,10 @@ class MatrixObjective:
         return MatrixState(self, point, self.network.receive(point), noise)
 
     def extrapolate(self, point: Array, previous: Array, momentum: float) -> Array:
-        return point + momentum * (point - previous)
+        ahead = point - previous
+        ahead *= momentum
+        ahead += point
+        return ahead
 
     def bound(
         self,

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fpkit.linalg import Array, adjoint, energy, inner, inner_gram
-from fpkit.model.network import Links, Network, Reception, Source
+from fpkit.model.links import Links
+from fpkit.model.network import Network, Reception, Source
 from fpkit.threads import each
 from fpkit.transforms.curvature import Curvature, is_thin
 from fpkit.transforms.nonhomogeneous import ceilings
@@ -89,18 +91,21 @@ def gather(
     strengths = [inner(root, root) for root in roots] if network.is_large else None
     slopes = [network.narrowed(part) for part in slopes]
 
-    def at_source(pair: tuple[Source, list[Array | None]]) -> "_PullBack":
-        source, received = pair
+    def at_source(number: int) -> "_PullBack":
+        source = network.sources[number]
         back = _PullBack(source, reception.delicate)
-        for links, heard in zip(source.links, received, strict=True):
+        for links, received in zip(source.links, reception.received[number], strict=True):
+            family = links.family
             if links.weights is None:
-                back.add_whole(links, filters[links.family], strengths and strengths[links.family])
-            elif heard is not None:
-                back.add_detailed(links, heard, slopes[links.family], filters[links.family])
-        source.block.write(slope, back.finish(network.narrowed(source.block.read(point))))
+                back.add_whole(links, filters[family], strengths and strengths[family])
+            elif received.own_only:
+                back.add_serving(links, received.columns, slopes[family], filters[family])
+            else:
+                back.add_detailed(links, received.columns, slopes[family], filters[family])
+        source.block.write(slope, back.finish(reception.blocks[number]))
         return back
 
-    backs = each(at_source, list(zip(network.sources, reception.received, strict=True)))
+    backs = each(at_source, range(len(network.sources)))
     if linear is not None:
         slope += linear / 2
     curvatures = [piece for back in backs for piece in back.curvatures]
@@ -122,7 +127,7 @@ class _PullBack:
         self.source, self.block, self.delicate = source, source.block, delicate
         self.transposed: Array | float = 0.0  # the slope, as (columns, rows)
         self.shared: list[Array] = []  # rows that act on every column alike
-        self.known: Array | None = None  # or their gram
+        self.serving: list[tuple[Links, Array]] = []  # these act alike in the bound too
         self.separate: list[tuple[Links, Array]] = []
         self.curvatures: list[Curvature] = []
 
@@ -135,7 +140,17 @@ class _PullBack:
                 own, channels = own[kept], channels[kept]
         self.shared.append(self._rows(own @ channels))
 
-    def add_detailed(self, links: Links, received: Array, slope: Array, filters: Array) -> None:
+    def add_serving(self, links: Links, signals: Any, slope: Array, filters: Array) -> None:
+        """Links whose own signals alone were received: Λ now, and − L X with the others."""
+        own, (count, streams) = links.of_terms(filters), links.own_columns.shape
+        self.serving.append((links, own @ links.channels))
+        pulls = slope[links.signal.terms, :, links.signal.slots].reshape(count, streams, -1)
+        pulls = pulls + (adjoint(own) @ (own @ signals)).mT
+        linear = np.zeros((self.block.columns, self.block.rows), pulls.dtype)
+        linear[links.own_columns] = (pulls.conj() @ links.channels).conj()
+        self.transposed += linear
+
+    def add_detailed(self, links: Links, received: Any, slope: Array, filters: Array) -> None:
         if links.bends is not None:
             own = links.of_terms(filters)
             self.separate.append((links, own @ links.channels))
@@ -154,18 +169,17 @@ class _PullBack:
         self.transposed += residual.reshape(-1, self.block.columns).T @ links.conjugate_rows
 
     def finish(self, matrix: Array) -> Array:
-        shared, slope = self.shared, self.transposed
+        shared = self.shared + [self._rows(rows) for _, rows in self.serving]
+        slope, known = self.transposed, None
         count = sum(map(len, shared)) + sum(f.shape[0] * f.shape[1] for _, f in self.separate)
         if shared and (self.delicate or is_thin(count, self.block.rows)):
             slope = slope - sum((rows @ matrix).T @ rows.conj() for rows in shared)
         elif shared:
-            self.known, self.shared = sum(map(inner_gram, shared[1:]), inner_gram(shared[0])), []
-            slope = slope - matrix.T @ self.known.T
-        for part, first in self.source.classes if shared or self.separate else ():
+            known, shared = inner_gram(np.concatenate(shared)), []
+            slope = slope - matrix.T @ known.T
+        for part, first in self.source.classes if count or known is not None else ():
             rows = [self._scaled(f, links.bends[:, first]) for links, f in self.separate]
-            self.curvatures.append(
-                Curvature(self.block, part, self.shared + rows, self.delicate, self.known)
-            )
+            self.curvatures.append(Curvature(self.block, part, shared + rows, self.delicate, known))
         return np.transpose(slope)
 
     def closer(self, slopes: list[Array]) -> list[Curvature]:
@@ -176,21 +190,21 @@ class _PullBack:
         """
         if not self.curvatures:
             return self.curvatures
-        pieces = []
+        shared, known, stacks = self.shared, None, self.serving + self.separate
+        if shared and self.curvatures[0].known is not None:
+            shared, known = [], inner_gram(np.concatenate(shared))
         own = [
-            adjoint(links.of_terms(slopes[links.family])) @ links.channels
-            for links, _ in self.separate
+            adjoint(links.of_terms(slopes[links.family])) @ links.channels for links, _ in stacks
         ]
+        pieces = []
         for part, first in self.source.users:
             rows = []
-            for (links, filtered), direct in zip(self.separate, own, strict=True):
+            for (links, filtered), direct in zip(stacks, own, strict=True):
                 weights = links.weights[:, 0, first]
                 rows.append(self._scaled(filtered, weights))
                 if (signal := links.bends[:, first] - weights).any():
                     rows.append(self._scaled(direct[signal > 0], signal[signal > 0]))
-            pieces.append(
-                Curvature(self.block, part, self.shared + rows, self.delicate, self.known)
-            )
+            pieces.append(Curvature(self.block, part, shared + rows, self.delicate, known))
         return pieces
 
     def _scaled(self, rows: Array, weights: Array) -> Array:

@@ -18,29 +18,30 @@ class Balls:
         return bool((self.budgets < 0).any())
 
     def project(self, point: Array) -> Array:
-        energies = self.runs.sums(point * point)
+        energies = self.runs.dots(point, point)
         if self.tight and not energies.all():  # every point of a sphere is nearest to its centre
             return self.project(np.where(self.runs.spread(energies) == 0, 1.0, point))
         moved = self.tight | (energies > self.budgets)
         shrink = np.divide(self.budgets, energies, out=np.ones_like(energies), where=moved)
-        return point * self.runs.spread(np.sqrt(shrink))
+        return self.runs.scaled(point, np.sqrt(shrink))
 
     def level(self, values: Array) -> Array:
         return self.runs.spread(self.runs.maxima(values))
 
     def face(self, point: Array, slope: Array) -> Face:
         runs = self.runs
-        energies, outward = runs.sums(point * point), runs.sums(point * slope)
+        energies, outward = runs.dots(point, point), runs.dots(point, slope)
         held = self.tight | ((outward > 0) & (energies >= (1 - REACHED) * self.budgets))
         inverse = np.divide(1, energies, out=np.zeros_like(energies), where=held & (energies > 0))
         room = runs.spread(self.budgets > 0) if not self.budgets.all() else None
 
         def tangent(direction: Array) -> Array:
-            along = direction - point * runs.spread(inverse * runs.sums(point * direction))
+            along = runs.scaled(point, -inverse * runs.dots(point, direction))
+            along += direction
             return along if room is None else along * room
 
         return Face(tangent, runs.spread(np.maximum(outward * inverse, 0)))
 
     def draw(self, rng: np.random.Generator) -> Array:
         point = rng.standard_normal(self.runs.sizes.sum())
-        return point * self.runs.spread(np.sqrt(self.budgets / self.runs.sums(point * point)))
+        return self.runs.scaled(point, np.sqrt(self.budgets / self.runs.dots(point, point)))

@@ -45,9 +45,21 @@ class Runs:
     def __init__(self, sizes: Array) -> None:
         self.sizes = sizes
         self.starts = np.cumsum(sizes) - sizes
+        self._grid = (sizes.size, int(sizes[0])) if (sizes == sizes[0]).all() else None
 
     def sums(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts, axis=-1)
+
+    def dots(self, left: Array, right: Array) -> Array:
+        if self._grid is None or left.ndim > 1:
+            return self.sums(left * right)
+        return np.vecdot(left.reshape(self._grid), right.reshape(self._grid))
+
+    def scaled(self, values: Array, factors: Array) -> Array:
+        """Each run times its factor."""
+        if self._grid is None or values.ndim > 1:
+            return values * self.spread(factors)
+        return (values.reshape(self._grid) * factors[:, None]).ravel()
 
     def maxima(self, values: Array) -> Array:
         return np.maximum.reduceat(values, self.starts, axis=-1)

@@ -1,0 +1,122 @@
+"""Stacks of channels from one block of the point into the terms of one family."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fpkit.linalg import Array, single
+
+
+class Signal(NamedTuple):
+    """Column `slots[k]` of term `terms[k]`'s numerator is `scales[k]` times a received column."""
+
+    links: Array
+    columns: Array
+    terms: Array
+    slots: Array
+    scales: Array | None  # (k, 1); None for ones
+    repeats: bool  # whether a received column is used twice
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """E channels from one block X into terms of one family. Link e receives H_e X + offset.
+
+    Its columns enter the denominator of term `terms[e]` with `weights[e]`. Where `weights` is
+    None they all do, with weight one, and only X Xᴴ matters. A term's own signal has weight zero.
+    """
+
+    family: int
+    channels: Array  # (E, m, n)
+    terms: Array  # (E,)
+    weights: Array | None = None  # (E, 1, c)
+    offsets: Array | None = None  # (E, m, c)
+    signal: Signal | None = None
+    bends: Array | None = None  # (E, c): each column's weight in the curvature
+
+    @cached_property
+    def interferes(self) -> bool:
+        return self.weights is None or bool(self.weights.any())
+
+    @cached_property
+    def amplitudes(self) -> Array | None:
+        return None if self.weights is None else np.sqrt(self.weights)
+
+    @cached_property
+    def own_columns(self) -> Array | None:
+        """Of shape (E, d), if each link's signal is d columns and its interference all the others.
+
+        No column may be the signal of two links. That is how a station serves its own users.
+        """
+        signal, count = self.signal, len(self.channels)
+        if signal is None or self.bends is None or self.weights is None or self.offsets is not None:
+            return None
+        streams = signal.links.size // count
+        regular = np.array_equal(signal.links, np.arange(count).repeat(streams))
+        plain = (
+            signal.scales is None
+            and (self.bends == 1).all()
+            and np.bincount(signal.columns).max() == 1
+        )
+        return signal.columns.reshape(count, streams) if regular and plain else None
+
+    @cached_property
+    def costs(self) -> Array | None:
+        return None if self.weights is None else -self.weights
+
+    @cached_property
+    def energies(self) -> Array:
+        """‖H_e‖² for each link."""
+        flat = self.channels.reshape(len(self.channels), -1)
+        return np.vecdot(flat, flat).real
+
+    @cached_property
+    def rows(self) -> Array:
+        return self.channels.reshape(-1, self.channels.shape[-1])
+
+    @cached_property
+    def conjugate_rows(self) -> Array:
+        return self.rows.conj()
+
+    @cached_property
+    def layers(self) -> Array:
+        """For each link, how many earlier ones lead to the same term. Links are sorted by term."""
+        return np.arange(self.terms.size) - np.searchsorted(self.terms, self.terms)
+
+    @cached_property
+    def runs(self) -> list[tuple[slice, slice]] | None:
+        """(terms, links) as a few pairs of slices, if the links lead to distinct terms."""
+        cuts = [0, *(np.flatnonzero(np.diff(self.terms) != 1) + 1).tolist(), self.terms.size]
+        if len(cuts) > 8:
+            return None
+        return [
+            (slice(self.terms[a], self.terms[a] + b - a), slice(a, b)) for a, b in pairwise(cuts)
+        ]
+
+    def receive(self, block: Array) -> Array:
+        received = (self.rows @ block).reshape(*self.channels.shape[:2], -1)
+        return received if self.offsets is None else received + self.offsets
+
+    def single(self, factors: Array) -> "Links":
+        """These links times `factors`, in single precision."""
+        channels = np.empty(self.channels.shape, single(self.channels[:0]).dtype)
+        return replace(
+            self,
+            channels=np.multiply(self.channels, factors, out=channels, casting="same_kind"),
+            offsets=None if self.offsets is None else single(self.offsets * factors),
+            weights=single(self.weights),
+            bends=single(self.bends),
+        )
+
+    def of_terms(self, values: Array) -> Array:
+        """For each link, the value of its term."""
+        return values[self.runs[0][0] if self.runs and len(self.runs) == 1 else self.terms]
+
+    def add_to_terms(self, totals: Array, values: Array) -> None:
+        if self.runs is None:
+            np.add.at(totals, self.terms, values)
+        for terms, links in self.runs or ():
+            totals[terms] += values[links]
