@@ -20,6 +20,12 @@ def record_outcome(problem: cp.Problem, status: str, value: float) -> None:
     problem._solution = Solution(status, value, values, {}, {})
 
 
+def backend(problem: cp.Problem) -> str:
+    """The compiler backend that CVXPY would choose, which it does only after a warning."""
+    fast = problem._supports_cpp() and problem._max_ndim() <= 2
+    return cp.CPP_CANON_BACKEND if fast else cp.SCIPY_CANON_BACKEND
+
+
 def own_domain(atom: cp.Expression) -> list[cp.Constraint]:
     """The atom's domain without that of its arguments, which `domain` would walk again."""
     return atom._domain()

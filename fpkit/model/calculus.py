@@ -138,9 +138,22 @@ def _apply(node: cp.Expression, arguments: list[Array]) -> Array:
     try:
         if type(node) is cp.log_det:
             return _log_det(arguments[0])
-        return dense(node.numeric(arguments)).reshape(node.shape)
+        value = dense(node.numeric(arguments)).reshape(node.shape)
+        inside = _inside(node, arguments)
+        return value if inside is True else np.where(inside, value, np.inf)
     except np.linalg.LinAlgError:
         return np.full(node.shape, np.nan)
+
+
+def _inside(node: cp.Expression, arguments: list[Array]) -> Array | bool:
+    """Convex atoms whose formulas still give a number outside their domains are infinite there."""
+    if isinstance(node, Power) and node.p.value < 0:
+        return ~(arguments[0].real <= 0)
+    if type(node) is cp.quad_over_lin:
+        return not arguments[1].real.item() < 0
+    if type(node) is MatrixFrac:
+        return bool(np.linalg.eigvalsh(arguments[1]).min() > 0)
+    return True
 
 
 def _log_det(matrix: Array) -> Array:

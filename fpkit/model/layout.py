@@ -73,6 +73,13 @@ class Layout:
         for variable in self.variables:
             variable.save_value(None if point is None else self.value(variable, point).copy())
 
+    def sizes(self, point: Array) -> Array:
+        """For each coordinate, the largest coordinate of its variable."""
+        sizes = np.empty_like(point)
+        for span in self._spans.values():
+            sizes[span] = np.abs(point[span]).max()
+        return sizes
+
     def by_variable(self, point: Array) -> dict[cp.Variable, Array]:
         return {variable: self.value(variable, point).copy() for variable in self.variables}
 

@@ -15,6 +15,8 @@ from fpkit.threads import each
 
 #: Above this ratio of received power to noise, forming X Xᴴ would drown the noise in rounding.
 DELICATE = 1e6
+#: From this many multiplications in one evaluation on, a model counts as large.
+LARGE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,7 @@ class Network:
         )
         #: Multiplications in one evaluation.
         self.work = sum(links.channels.size * block.columns for links, block in stacks)
-        self.is_large = self.work >= 2e6
+        self.is_large = self.work >= LARGE
         self._always_delicate = any(
             (np.abs(f.noise).max(axis=(1, 2)) >= DELICATE * f.noise_floors).any() for f in families
         )

@@ -1,5 +1,6 @@
 """Rewrite the many ways of writing a gram, a square or a ratio as one of each."""
 
+import operator
 from collections.abc import Callable
 
 import cvxpy as cp
@@ -174,11 +175,11 @@ def _quadratic_form(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     rounding = 4 * values.size * EPS * np.abs(values).max()
     rows = adjoint(vectors * np.sqrt(np.abs(values)))
     parts = [
-        sign * cp.sum_squares(rows[kept] @ vector)
-        for sign in (1, -1)
+        signed(cp.sum_squares(rows[kept] @ vector))
+        for sign, signed in ((1, lambda x: x), (-1, operator.neg))
         if (kept := sign * values > rounding).any()
     ]
-    return sum(parts, cp.Constant(0.0))
+    return sum(parts[1:], parts[0]) if parts else cp.Constant(0.0)
 
 
 SPELLINGS: dict[type, Callable[[Tree, cp.Expression], cp.Expression | None]] = {
@@ -188,5 +189,6 @@ SPELLINGS: dict[type, Callable[[Tree, cp.Expression], cp.Expression | None]] = {
     QuadForm: _quadratic_form,
     Power: _squared_norm,
     PowerApprox: _squared_norm,
+    cp.real: lambda tree, node: node.args[0] if node.args[0].is_real() else None,
     cp.log1p: lambda tree, node: cp.log(1 + node.args[0]),
 }

@@ -270,7 +270,8 @@ def _cancel(subtracted: Link, added: list[Link]) -> bool:
             break
         if link.block != subtracted.block or not (length := energy(other := flat(link))):
             continue
-        if energy(column - np.vdot(other, column) / length * other) <= 1e-26 * energy(column):
+        twins = (column, column.conj()) if len(link.channel) == 1 else (column,)  # |z| = |conj z|
+        if any(energy(z - np.vdot(other, z) / length * other) <= 1e-26 * energy(z) for z in twins):
             left = float(link.weights) * length - owed
             link.weights, owed = (left / length if left > _ROUNDING * debt else 0.0), -left
     return owed <= _ROUNDING * debt

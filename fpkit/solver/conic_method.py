@@ -22,7 +22,7 @@ class ConicMethod:
 
     If `accelerated`, the bound is built at an extrapolated point. It still lies below the
     objective and the constraints' slacks, so its maximiser is feasible. The curvature of matrix
-    terms is also relaxed while that pays. A step that does not gain is repeated without either.
+    terms is also lowered while that pays. A step that does not gain is repeated without either.
     """
 
     monotone = True
@@ -36,7 +36,7 @@ class ConicMethod:
     def iterate(self, start: GeneralState, chosen: bool) -> Iterator[GeneralState]:
         step, state, previous = self._step_from(start), start, start.point
         self.check_signs(start, affine=True)
-        self._largest_scale, age, relaxation = 0.0, 0, 1.0
+        self._largest_scale, age, caution = 0.0, 0, self._least_caution(start)
         accelerated = self.accelerated and not step.is_exact
         for iteration in count(1):
             if iteration in (
@@ -46,11 +46,11 @@ class ConicMethod:
                 256,
             ):  # the parts' sizes drift, even where the point's do not
                 step.rescale()
-            new = self._speculate(state, previous, age, relaxation) if age else None
+            new = self._speculate(state, previous, age, caution) if age else None
             if new is not None:
-                age, relaxation = age + 1, max(relaxation / 2, self._least_relaxation(new))
+                age, caution = age + 1, max(caution / 8, self._least_caution(new))
             else:
-                new, age, relaxation = self._plain(state), int(accelerated), min(8 * relaxation, 1)
+                new, age, caution = self._plain(state), int(accelerated), min(8 * caution, 1)
             previous, state = state.point, new
             yield state
 
@@ -60,7 +60,7 @@ class ConicMethod:
         if not state.can_touch:
             return np.inf
         try:
-            point = self._maximise(state, self._least_relaxation(state))
+            point = self._maximise(state, self._least_caution(state))
         except SolverError:
             return np.inf
         gain = step.predicted(point) - step.predicted(state.point)
@@ -77,12 +77,15 @@ class ConicMethod:
             node = sign.expression
             if tree.is_constant(node) or node.is_nonneg() or tree.is_affine(node) != affine:
                 continue
-            found = state.values[node].real
-            size = state.values.magnitude(node, objective.sizes(state.point))
-            doubtful = self._unproven(sign) if affine else (found <= 1e-3 * size).ravel(order="F")
-            for entry in np.flatnonzero(doubtful)[:_MOST_PROBES]:
+            found = state.values[node].real.ravel(order="F")
+            doubtful = np.flatnonzero(self._unproven(sign)) if affine else np.arange(found.size)
+            for entry in doubtful[np.argsort(found[doubtful])][:_MOST_PROBES]:
                 seed = (np.arange(node.size) == entry).reshape(node.shape, order="F")
-                self._probe(sign, state, -state.values.gradient(node, seed.astype(float)))
+                gradient = state.values.gradient(node, seed.astype(float))
+                if affine or found[entry] <= 1e-3 * np.abs(gradient) @ objective.layout.sizes(
+                    state.point
+                ):
+                    self._probe(sign, state, -gradient)
 
     def _unproven(self, sign: Sign) -> Array:
         """The entries of an affine part that the bounds on the variables do not keep ≥ 0."""
@@ -102,17 +105,21 @@ class ConicMethod:
             self.objective.check_sign(sign, self.objective.evaluator.at(point), rounding=1e-6)
 
     def _speculate(
-        self, state: GeneralState, previous: Array, age: int, relaxation: float
+        self, state: GeneralState, previous: Array, age: int, caution: float
     ) -> GeneralState | None:
         ahead = self.objective.extrapolate(state.point, previous, momentum(age))
         anchor = try_at(self.objective, ahead)
         try:
-            point = self._maximise(anchor if anchor and anchor.can_touch else state, relaxation)
+            point = self._maximise(anchor if anchor and anchor.can_touch else state, caution)
         except SolverError:
             return None
-        new = try_at(self.objective, point)
-        gains = new and new.can_touch and not new.violation and new.value > state.value
-        return new if gains else None
+        for share in (1, 0.3, 0.1):
+            new = try_at(
+                self.objective, state.point + share * (point - state.point) if share < 1 else point
+            )
+            if new and new.can_touch and not new.violation and new.value > state.value:
+                return new
+        return None
 
     def _plain(self, state: GeneralState) -> GeneralState:
         """The plain step, or part of it where the solver's rounding spoils its end."""
@@ -130,17 +137,17 @@ class ConicMethod:
             + (f"misses the constraints by {worst:.1e}" if worst else "is outside the domain")
         )
 
-    def _maximise(self, anchor: GeneralState, relaxation: float) -> Array:
+    def _maximise(self, anchor: GeneralState, caution: float) -> Array:
         step = self._step_from(anchor)
-        step.relaxation = relaxation
+        step.caution = caution
         return step.maximise(anchor, self._scale(anchor))
 
     def _scale(self, state: GeneralState) -> float:
         self._largest_scale = max(self._largest_scale, state.scale)
         return max(state.scale, 1e-6 * self._largest_scale) or 1.0
 
-    def _least_relaxation(self, state: GeneralState) -> float:
-        """The factor at which a move of the point's own size costs about the terms' scale."""
+    def _least_caution(self, state: GeneralState) -> float:
+        """The caution at which a move of the point's own size costs about the terms' scale."""
         factor = 1.0
         for leaf in self._step_from(state).leaves:
             part = leaf.state(state.point)

@@ -17,7 +17,7 @@ from fpkit.solver.options import Options
 from fpkit.solver.planning import prepare
 from fpkit.solver.result import Progress, Result
 from fpkit.solver.starting import Start, Starts
-from fpkit.steps.conic import Infeasible
+from fpkit.steps.nearest import Infeasible
 from fpkit.threads import block_parallelism
 from fpkit.transforms.power import PowerObjective
 

@@ -13,12 +13,14 @@ from fpkit.linalg import EPS
 from fpkit.solver.options import Options
 from fpkit.solver.planning import Setup
 from fpkit.solver.starting import Start
-from fpkit.solver.unbounded import has_run_away, rises_along_a_ray
+from fpkit.solver.unbounded import ends_at_a_pole, has_run_away, rises_along_a_ray
 
 #: After this many iterations that change neither the value nor the residual, rounding has won.
 PATIENCE = 12
 #: The point is then stationary if its residual is at most this, whatever `tol` asked for.
 SMALL_RESIDUAL = 1e-3
+
+_ENDLESS = "the objective grows without bound"
 
 
 @dataclass
@@ -66,8 +68,12 @@ class Climb:
 
     def __call__(self, run: Run, start: Start) -> None:
         self.first, self.level = start.launch, max(run.history)
+        self.settled_in = start.launch
         self.latest, self.idle, self.least = start.launch, 0, np.inf
         self.states = self.method.iterate(start.launch, start.chosen)
+        if self.options.max_iters and rises_along_a_ray(self.setup, start.launch, any_pace=False):
+            run.end(cp.UNBOUNDED, _ENDLESS)
+            return
         try:
             while not (self._at_limit(run) or self._advance(run)):
                 pass
@@ -94,7 +100,7 @@ class Climb:
         previous, state = self.latest, next(self.states)
         self.latest, count = state, len(run.history)
         if state.value == np.inf or (count % 4 == 0 and self._escapes(state, count)):
-            return run.end(cp.UNBOUNDED, "the objective grows without bound")
+            return run.end(cp.UNBOUNDED, _ENDLESS)
         if not np.isfinite(state.value):
             return run.end(cp.USER_LIMIT, "the objective overflowed; the best point so far is kept")
         if not getattr(state, "is_rough", False):
@@ -117,8 +123,10 @@ class Climb:
             run.history[:] = [*np.minimum(run.history[:-1], self.level), self.level]
 
     def _escapes(self, state: Any, count: int) -> bool:
+        if count <= 8:  # a start may be tiny; growth counts from where the first steps lead
+            self.settled_in = state
         at_checkpoint = count in (32, 256, 1024)
-        return has_run_away(self.first, state) or (
+        return has_run_away(self.settled_in, state) or (
             at_checkpoint and rises_along_a_ray(self.setup, state)
         )
 
@@ -155,7 +163,11 @@ class Climb:
         )
 
     def _conclude(self, run: Run) -> None:
-        if self.options.max_iters and rises_along_a_ray(self.setup, run.best):
-            run.end(cp.UNBOUNDED, "the objective grows without bound")
-        elif self.setup.plan.step == "conic" and run.status == cp.OPTIMAL:
+        if len(run.history) == 1:
+            return
+        if rises_along_a_ray(self.setup, run.best) or ends_at_a_pole(
+            self.setup, self.first, run.best
+        ):
+            run.end(cp.UNBOUNDED, _ENDLESS)
+        elif self.setup.plan.step == "conic" and not self.clock.is_up():
             self.method.check_signs(run.best, affine=False)

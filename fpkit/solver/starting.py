@@ -14,7 +14,7 @@ from fpkit.solver.accelerators.extrapolation import try_at
 from fpkit.solver.options import Options
 from fpkit.solver.planning import Setup
 from fpkit.solver.sizes import natural_sizes
-from fpkit.steps.conic import nearest_feasible
+from fpkit.steps.nearest import nearest_feasible
 from fpkit.transforms.general import GeneralObjective
 
 #: Further starts spread nonnegative coordinates evenly over this many decades below their size.
@@ -101,11 +101,11 @@ class Starts:
     def _feasible(self, point: Array) -> Array:
         if not self.is_general:
             return self.region.project(point)
-        sizes = self.objective.sizes(self.region.project(point))
+        sizes = self.reading.layout.sizes(self.region.project(point))
         if not sizes.all():
-            sizes = np.where(sizes > 0, sizes, self.objective.sizes(self.sizes))
+            sizes = np.where(sizes > 0, sizes, self.reading.layout.sizes(self.sizes))
         sizes = np.where(sizes > 0, sizes, 1.0)
-        return nearest_feasible(self.objective, point, sizes, self.options.conic_solver)
+        return nearest_feasible(self.objective.convex, point, sizes, self.options.conic_solver)
 
     def _freed(self, state: Any) -> Any:
         """A nearby state, if the start has a numerator that is zero or needlessly low in rank.

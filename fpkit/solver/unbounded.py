@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from fpkit.errors import DomainError
 from fpkit.linalg import Array
+from fpkit.model.network import Family
+from fpkit.model.terms import Kind
 from fpkit.solver.accelerators.extrapolation import try_at
 from fpkit.solver.planning import Setup
+from fpkit.transforms.matrix import Evaluated, MatrixState
 
 #: Growth of the point or of the objective's scale by this factor counts as growth without end.
 ENDLESS = 1e24
@@ -22,10 +26,12 @@ def has_run_away(first: Any, state: Any) -> bool:
     )
 
 
-def rises_along_a_ray(setup: Setup, state: Any) -> bool:
+def rises_along_a_ray(setup: Setup, state: Any, any_pace: bool = True) -> bool:
     """Whether some feasible ray gains as much in each of its last decades as in the one before.
 
-    A rate grows so slowly that the iterates would never get far enough to show it.
+    A rate grows so slowly that the iterates would never get far enough to show it. A point
+    that may be far too small shows faster growth for many decades, so unless `any_pace` is set
+    only a rate's steady pace counts.
     """
     for direction in _rays(setup, state.point):
         values = []
@@ -43,15 +49,36 @@ def rises_along_a_ray(setup: Setup, state: Any) -> bool:
             if (gains <= 1e-3 * state.scale).any() or (gains[1:] < 0.99 * gains[:-1]).any():
                 break
         else:
-            if values[-1] > state.value:
+            if values[-1] > state.value and (any_pace or gains[-1] < 1.5 * gains[0]):
                 return True
     return False
 
 
+def ends_at_a_pole(setup: Setup, first: Any, state: Any) -> bool:
+    """Whether the iterates have all but reached a feasible point where a denominator vanishes."""
+    if isinstance(state, MatrixState):
+        return any(map(_collapsed, state.families, first.evaluated, state.evaluated))
+    negligible = np.abs(state.point) < 1e-9 * np.abs(first.point)
+    if setup.plan.step != "conic" or not negligible.any():
+        return False
+    try:
+        there = setup.objective.at(setup.region.project(np.where(negligible, 0.0, state.point)))
+    except DomainError:
+        return False
+    return bool(there.value == np.inf and not there.violation)
+
+
+def _collapsed(family: Family, before: Evaluated, after: Evaluated) -> bool:
+    """Whether a denominator without noise has lost all its digits, and its ratio gained them."""
+    shrunk = after.denominator.pivots.min(axis=1) < 1e-8 * before.denominator.pivots.min(axis=1)
+    old, new = before.bounds.values, after.bounds.values
+    grown = new > (old + np.log(1e15) if family.kind is Kind.RATE else 1e15 * old)
+    return bool((shrunk & grown & (family.noise_floors == 0)).any())
+
+
 def _rays(setup: Setup, point: Array) -> Iterator[Array]:
     """The point's unconstrained part, and then single columns or coordinates of it."""
-    free = np.isnan(setup.region.draw(np.random.default_rng(0))) & (point != 0)
-    if not free.any():
+    if not (free := setup.region.free).any():
         return
     yield point * free
     network = getattr(setup.method.objective, "network", None)

@@ -1,7 +1,7 @@
 """The step for everything else: CVXPY maximises the bound under the problem's constraints."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -9,23 +9,17 @@ import numpy as np
 from fpkit.errors import SolverError
 from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
-from fpkit.steps.scaling import Scaled, run
+from fpkit.steps.scaling import SOLVED, Scaled, run
 from fpkit.transforms import matrix_bounds
 from fpkit.transforms.coefficients import BELOW, Bound, Coefficient
-from fpkit.transforms.general import FEASIBLE, GeneralObjective, GeneralState
+from fpkit.transforms.general import GeneralObjective, GeneralState
 from fpkit.transforms.term_sum import TermSum
 from fpkit.transforms.walk import Walk
-
-SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 #: No coordinate moves by more than this many times its variable's size in one step.
 REACH = 1e3
 #: The subproblem is scaled and compiled again when a size has changed by this factor.
 _DRIFT = 8.0
-
-
-class Infeasible(Exception):
-    """The convex constraints have no point in common."""
 
 
 class ConicStep:
@@ -35,12 +29,12 @@ class ConicStep:
 
     def __init__(self, objective: GeneralObjective, start: GeneralState, solver: str) -> None:
         self.objective, self.solver, self.start = objective, solver, start.point
-        #: The factor on the curvature of the objective's matrix terms; below 1 it is no bound.
-        self.relaxation = 1.0
+        #: Below 1 the objective's matrix terms get less curvature than a bound needs.
+        self.caution = 1.0
         form, tree = objective.form, objective.form.reading.tree
         self._walks = [
-            Walk(tree, lambda leaf, side: self._leaf(leaf, side, lambda: self.relaxation)),
-            Walk(tree, lambda leaf, side: self._leaf(leaf, side, lambda: 1.0)),
+            Walk(tree, lambda leaf, side: self._leaf(leaf, side, lambda: self.caution)),
+            Walk(tree, lambda leaf, side: self._leaf(leaf, side, None)),
         ]
         single = self._walks[0].single_ratio(form.objective)
         self.bound = self._walks[0].bound(form.objective, BELOW) if single is None else single
@@ -50,9 +44,9 @@ class ConicStep:
         self._floors = np.zeros(start.point.size)
         self._compiled: _Compiled | None = None
 
-    def _leaf(self, leaf: TermSum, side: int, relaxation: Any) -> list[Bound]:
+    def _leaf(self, leaf: TermSum, side: int, caution: Callable[[], float] | None) -> list[Bound]:
         if side == BELOW:
-            return [matrix_bounds.below(leaf, self.start, relaxation)]
+            return [matrix_bounds.below(leaf, self.start, caution)]
         return matrix_bounds.above(leaf)
 
     def maximise(self, anchor: GeneralState, scale: float) -> Array:
@@ -84,7 +78,7 @@ class ConicStep:
     def _prepared(self, anchor: GeneralState, scale: float, afresh: bool) -> "_Compiled":
         for walk in self._walks:
             walk.touch(anchor.values)
-        sizes = self.objective.sizes(anchor.point)
+        sizes = self.objective.layout.sizes(anchor.point)
         self._floors = np.maximum(self._floors, 1e-6 * sizes)
         sizes = np.where(self._floors > 0, np.maximum(sizes, self._floors), sizes.max() or 1.0)
         compiled = self._compiled
@@ -110,28 +104,3 @@ class _Compiled:
     @cached_property
     def probe(self) -> cp.Problem:
         return cp.Problem(cp.Maximize(self.direction @ self.scaled.unknown), self.constraints)
-
-
-def nearest_feasible(
-    objective: GeneralObjective, target: Array, sizes: Array, solver: str
-) -> Array:
-    """The point nearest to `target`, in units of `sizes`, that meets the convex constraints."""
-    point, status = objective.region.project(target), "it came no nearer"
-    for _ in range(8):  # a solver is accurate relative to the sizes, which a far target misleads
-        values = objective.evaluator.at(point)
-        if objective.convex_violation(values, objective.sizes(point)) <= FEASIBLE / 10:
-            return point
-        scaled = Scaled(objective.layout, point, sizes)
-        constraints = [scaled.constraint(constraint) for constraint in objective.form.convex]
-        distance = cp.norm(scaled.unknown - point / sizes)
-        status = run(cp.Problem(cp.Minimize(distance), constraints + scaled.extra), solver)
-        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-            raise Infeasible
-        if status not in SOLVED:
-            break
-        point = objective.region.project(scaled.solution())
-        sizes = np.maximum(objective.sizes(point), 1e-4 * sizes)
-    raise SolverError(
-        f"The conic solver {solver} found no point that meets the constraints ({status}). "
-        "Give the variables a feasible start, or try another solver."
-    )

@@ -88,7 +88,7 @@ class ExactStep:
         if self.flat.size:
             shifts = multipliers[self.flat_balls]
             moves = np.divide(pulls, shifts, out=np.zeros_like(pulls), where=shifts > 0)
-            in_use = (self.flat_balls >= 0) & (shifts > 0)
+            in_use = (self.flat_balls >= 0) & np.isin(self.flat_balls, list(spectra))
             point[self.flat] = np.where(in_use, 0.0, point[self.flat]) + moves
         return self.region.project(point)
 

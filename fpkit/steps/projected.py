@@ -1,6 +1,5 @@
 """The maximiser of the nonhomogeneous bound: a gradient step and a projection."""
 
-import numpy as np
 
 from fpkit.linalg import Array, energy
 from fpkit.model.sets.region import Region

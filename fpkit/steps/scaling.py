@@ -18,6 +18,7 @@ from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 
+from fpkit.cvxpy_private import backend
 from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
 from fpkit.model.constraints import sides
@@ -31,6 +32,8 @@ _DEGREE_ONE = (
     *(cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.sum_largest, GeoMean),
     *(Pnorm, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max, cp.lambda_max),
 )
+
+SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 _SETTINGS: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
@@ -133,6 +136,9 @@ class Scaled:
         return size * node.copy([argument / size for argument in arguments])
 
     def _fraction(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
+        if node.args[0].is_complex() and getattr(node, "axis", None) is not None:
+            parts = [cp.real(arguments[0]), cp.imag(arguments[0])]  # CVXPY mishandles this case
+            arguments = [cp.concatenate(parts, axis=np.ravel(node.axis)[0].item()), arguments[1]]
         above, below = (float(self._size(argument).max()) for argument in node.args)
         numerator, denominator = arguments[0] / above, arguments[1] / below
         if self._linear.tree.is_constant(node.args[1]):
@@ -166,7 +172,7 @@ def run(problem: cp.Problem, solver: str) -> str:
     """Solve, and return CVXPY's status, or the solver's complaint."""
     try:
         data, chain, inverse = problem.get_problem_data(
-            solver, ignore_dpp=not problem.is_dpp(), solver_opts={}
+            solver, ignore_dpp=not problem.is_dpp(), canon_backend=backend(problem), solver_opts={}
         )
         answer = chain.solve_via_data(problem, data, solver_opts=dict(_SETTINGS.get(solver, {})))
         solution = chain.invert(answer, inverse)

@@ -9,17 +9,15 @@ from cvxpy.constraints import FiniteSet
 
 from fpkit.errors import DomainError, FormError
 from fpkit.linalg import Array
-from fpkit.model.calculus import Evaluator, Values
+from fpkit.model.calculus import Values
 from fpkit.model.constraints import sides
 from fpkit.model.describe import describe
+from fpkit.model.feasible import FEASIBLE, Constraints, largest_share
 from fpkit.model.reading import Reading
 from fpkit.model.sets.region import Region
 from fpkit.transforms.coefficients import BELOW, Bound
 from fpkit.transforms.term_sum import Grouping, TermSum
 from fpkit.transforms.walk import Sign, Walk
-
-#: A point is feasible if no constraint is missed by more than this fraction of its terms' sizes.
-FEASIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +82,8 @@ class GeneralObjective:
     def __init__(self, form: Form) -> None:
         self.form, self.layout = form, form.reading.layout
         self.region: Region = form.reading.region_within_domain
-        self.evaluator = Evaluator(self.layout)
+        self.convex = Constraints(self.layout, self.region, form.convex)
+        self.evaluator = self.convex.evaluator
         self.signs = form.outline.signs
         tree = form.reading.tree
         nowhere = self.evaluator.at(np.zeros(self.layout.size))
@@ -104,19 +103,13 @@ class GeneralObjective:
         nearest = self.region.project(ahead)
         return np.where(nearest == 0, (point + nearest) / 2, nearest)
 
-    def sizes(self, point: Array) -> Array:
-        """For each coordinate, the largest coordinate of its variable."""
-        sizes = np.empty_like(point)
-        for variable in self.layout.variables:
-            span = self.layout.span(variable)
-            sizes[span] = np.abs(point[span]).max()
-        return sizes
-
     def check_sign(self, sign: Sign, values: Values, rounding: float = 1e-9) -> None:
         found = sign.sign * values[sign.expression].real
         if not (found < 0).any():
             return
-        if (found < -rounding * values.magnitude(sign.expression, self.sizes(values.point))).any():
+        if (
+            found < -rounding * values.magnitude(sign.expression, self.layout.sizes(values.point))
+        ).any():
             wanted = (
                 "nonpositive" if sign.sign < 0 else "positive" if sign.strict else "nonnegative"
             )
@@ -127,23 +120,6 @@ class GeneralObjective:
                 f"{'' if sign.role == 'weight' else advice}."
             )
 
-    def convex_violation(self, values: Values, sizes: Array) -> float:
-        """The most by which a convex constraint is missed, relative to its terms' sizes."""
-        worst = 0.0
-        for constraint in self.form.convex:
-            if parts := sides(constraint):
-                small, large, equality = parts
-                miss = values[small] - values[large]
-                miss = np.abs(miss) if equality else miss.real
-                if not (miss <= 0).all():
-                    size = values.magnitude(small, sizes) + values.magnitude(large, sizes)
-                    worst = max(worst, _largest(miss, size))
-            else:
-                size = max(values.magnitude(arg, sizes).max() for arg in constraint.args) or 1.0
-                copy = constraint.copy([cp.Constant(values[arg] / size) for arg in constraint.args])
-                worst = max(worst, float(np.max(copy.violation())))
-        return worst
-
 
 class GeneralState:
     def __init__(self, objective: GeneralObjective, values: Values) -> None:
@@ -152,7 +128,7 @@ class GeneralState:
 
     @cached_property
     def slack_sizes(self) -> list[Array]:
-        sizes = self.objective.sizes(self.point)
+        sizes = self.objective.layout.sizes(self.point)
         found = (self.values.magnitude(slack, sizes) for slack in self.objective.form.slacks)
         return [np.where(size > 0, size, 1.0) for size in found]
 
@@ -160,9 +136,9 @@ class GeneralState:
     def violation(self) -> float:
         """Zero if the point counts as feasible."""
         objective = self.objective
-        worst = objective.convex_violation(self.values, objective.sizes(self.point))
+        worst = objective.convex.violation(self.values)
         for slack, size in zip(objective.form.slacks, self.slack_sizes, strict=True):
-            worst = max(worst, _largest(-self.values[slack].real, size))
+            worst = max(worst, largest_share(-self.values[slack].real, size))
         return worst if worst > FEASIBLE else 0.0
 
     @cached_property
@@ -187,9 +163,3 @@ class GeneralState:
             elif bound.rule in ("quadratic", "squared", "reciprocal", "tangent"):
                 found.append(np.sqrt(np.abs(self.values[bound.parts[0]])).reshape(-1, 1))
         return found
-
-
-def _largest(miss: Array, size: Array) -> float:
-    with np.errstate(all="ignore"):
-        relative = np.where(miss <= 0, 0.0, miss / size)
-    return float(np.nan_to_num(relative, nan=np.inf).max())

@@ -12,6 +12,7 @@ from fpkit.model.calculus import Values
 from fpkit.model.layout import Block
 from fpkit.model.terms import Kind, Term
 from fpkit.transforms.coefficients import Bound, Coefficient, ComplexCoefficient
+from fpkit.transforms.surrogate import Quadratic
 from fpkit.transforms.term_sum import TermSum
 
 
@@ -27,21 +28,19 @@ def block_expression(point: cp.Expression, block: Block) -> cp.Expression:
     return cp.reshape(point[block.index], (-1, block.columns), order="F")
 
 
-def below(leaf: TermSum, start: Array, relaxation: Callable[[], float]) -> Bound:
-    """The quadratic bound, with its curvature times `relaxation()`; a true bound if that is 1."""
+def below(leaf: TermSum, start: Array, caution: Callable[[], float] | None = None) -> Bound:
+    """The quadratic bound.
+
+    With a `caution` below 1 it is no bound: its curvature then moves from the bound's own towards
+    the closer one, which allows long steps at high SINR.
+    """
     point = leaf.args[0]
     offset, gradient, unit = Coefficient(), Coefficient(point.shape), Coefficient(nonneg=True)
     pieces, residuals = [], []
-    for curvature in leaf.state(start).surrogate.curvatures:
-        block, width = curvature.block, 1 + curvature.block.is_complex
-        height = width * len(curvature.root())
-        root, target = (
-            Coefficient((height, width * block.rows)),
-            Coefficient((height, block.columns)),
-        )
-        pieces.append((root, target))
-        if height:
-            residuals.append(cp.vec(root @ block_expression(point, block) - target, order="F"))
+    for block, root in _roots(leaf.state(start).surrogate, caution):
+        matrix = Coefficient(real_matrix(root, block).shape)
+        pieces.append((matrix, target := Coefficient((matrix.shape[0], block.columns))))
+        residuals.append(cp.vec(matrix @ block_expression(point, block) - target, order="F"))
 
     def update(values: Values) -> dict[str, Any]:
         state = leaf.state(values.point)
@@ -49,16 +48,40 @@ def below(leaf: TermSum, start: Array, relaxation: Callable[[], float]) -> Bound
         offset.set(state.value - 2 * quadratic.slope @ state.point)
         gradient.set(2 * quadratic.slope)
         unit.set(scale)
-        for curvature, (root, target) in zip(quadratic.curvatures, pieces, strict=True):
-            matrix = real_matrix(curvature.root(), curvature.block) * (relaxation() / scale) ** 0.5
-            root.set(matrix)
-            target.set(matrix @ curvature.block.grid(state.point))
+        for (block, root), (matrix, target) in zip(_roots(quadratic, caution), pieces, strict=True):
+            matrix.set(real_matrix(root, block) / scale**0.5)
+            target.set(matrix.value @ block.grid(state.point))
         return {}
 
     bound = offset + gradient @ point
     if residuals:
         bound = bound - unit * cp.sum_squares(cp.hstack(residuals))
     return Bound("matrix", bound, update, leaf)
+
+
+def _roots(quadratic: Quadratic, caution: Callable[[], float] | None) -> list[tuple[Block, Array]]:
+    """Each curvature's columns and its root, whose shape does not change from point to point."""
+    if caution is None:
+        return [(piece.block, piece.root()) for piece in quadratic.curvatures]
+    owners = np.zeros(quadratic.point.size, int)
+    for number, piece in enumerate(quadratic.curvatures):
+        owners[piece.block.index] = number
+    found = []
+    for piece in quadratic.closer():
+        own = quadratic.curvatures[owners[piece.block.index][0]]
+        rows = np.concatenate(
+            [caution() ** 0.5 * own.root(), (1 - caution()) ** 0.5 * piece.root()]
+        )
+        found.append((piece.block, np.linalg.qr(rows, mode="r")))
+    return found
+
+
+def flattened(
+    point: cp.Expression, value: float, quadratic: Quadratic, ceilings: Array
+) -> cp.Expression:
+    """The nonhomogeneous bound with these λ, around Z = the quadratic's point."""
+    move = point - quadratic.point
+    return value + 2 * quadratic.slope @ move - cp.sum_squares(cp.multiply(np.sqrt(ceilings), move))
 
 
 def above(leaf: TermSum) -> list[Bound]:

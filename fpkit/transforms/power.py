@@ -135,7 +135,7 @@ class PowerState:
     def surrogate(self) -> "Separable":
         reward, own, worth = (np.zeros(self.point.shape) for _ in range(3))
         harm = self.objective.prices
-        for bank, signal, disturbance, bounds in self._parts():
+        for bank, signal, disturbance, bounds in self.parts():
             root = bounds.root[..., 0, 0]
             cost = bank.weights * root * root
             harm = harm + cost @ bank.coupling
@@ -149,7 +149,7 @@ class PowerState:
     def hessian_diagonal(self) -> Array:
         """The sizes of the concave and the convex part of the Hessian's diagonal, added."""
         total = np.zeros(self.point.shape)
-        for bank, signal, disturbance, _ in self._parts():
+        for bank, signal, disturbance, _ in self.parts():
             if bank.kind is Kind.RATE:
                 received = signal + disturbance
                 total += bank.to_senders(bank.weights * (bank.gains / received) ** 2)
@@ -162,7 +162,8 @@ class PowerState:
     def signal_strengths(self) -> list[Array]:
         return [np.sqrt(signal)[:, None] for signal in self.signals]
 
-    def _parts(self) -> Any:
+    def parts(self) -> Any:
+        """For each bank: itself, its a, its b and its bounds."""
         return zip(self.objective.banks, self.signals, self.disturbances, self.bounds, strict=True)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from fpkit.linalg import Array, adjoint, energy, inner, inner_gram
 from fpkit.model.links import Links
 from fpkit.model.network import Network, Reception, Source
+from fpkit.model.terms import Kind
 from fpkit.threads import each
 from fpkit.transforms.curvature import Curvature, is_thin
 from fpkit.transforms.nonhomogeneous import ceilings
@@ -109,12 +109,15 @@ def gather(
     if linear is not None:
         slope += linear / 2
     curvatures = [piece for back in backs for piece in back.curvatures]
-    return Quadratic(point, slope, curvatures, partial(_closer, backs, slopes, weights))
 
+    def closer() -> list[Curvature]:
+        own = [
+            root if family.kind is Kind.PENALTY else part / np.sqrt(np.where(w > 0, w, 1))
+            for family, part, root, w in zip(network.families, slopes, roots, weights, strict=True)
+        ]
+        return [piece for back in backs for piece in back.closer(own)]
 
-def _closer(backs: list["_PullBack"], slopes: list[Array], weights: list[Array]) -> list[Curvature]:
-    roots = [s / np.sqrt(np.where(w > 0, w, 1)) for s, w in zip(slopes, weights, strict=True)]
-    return [piece for back in backs for piece in back.closer(roots)]
+    return Quadratic(point, slope, curvatures, closer)
 
 
 class _PullBack:

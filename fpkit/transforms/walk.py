@@ -15,7 +15,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 
-from fpkit.atoms import HermitianAtom
+from fpkit.atoms import HermitianAtom, Ratio
 from fpkit.errors import FormError
 from fpkit.model.calculus import Values
 from fpkit.model.describe import describe
@@ -52,6 +52,8 @@ class Walk:
         self.signs: list[Sign] = []
         self._done: dict[tuple[int, int], tuple[cp.Expression, cp.Expression]] = {}
         self._any_tangent = False
+        self.lone_ratio: cp.Expression | None = None  # the one that Dinkelbach's method got
+        self._negative: cp.Expression | None = None
 
     def touch(self, values: Values) -> dict[str, list[Any]]:
         """Make every bound touch at the point, and return the auxiliary variables."""
@@ -84,7 +86,11 @@ class Walk:
             path.append((node, position, direction))
             sign, node = sign * direction, moving[0]
         a, b = parts[0] if sign > 0 else -parts[0], parts[1]
-        low_a = self.bound(a, BELOW)
+        self.lone_ratio = node
+        try:
+            low_a = self.bound(a, BELOW)
+        except FormError as refusal:
+            raise _in_ratio(refusal, node, sign) from None
         self.signs.append(Sign(b, "denominator", node, strict=True))
         try:
             self.bound(b, ABOVE)
@@ -99,6 +105,13 @@ class Walk:
         for parent, position, direction in reversed(path):
             result = self._with_moving(parent, position, result, direction)
         return result
+
+    def bound_lone_ratio(
+        self, node: cp.Expression, ratio: cp.Expression, is_negative: bool
+    ) -> cp.Expression:
+        """A true bound from below on an objective that `single_ratio` accepts."""
+        self._negative, self._any_tangent = ratio if is_negative else None, True
+        return self.bound(node, BELOW)
 
     def _bound(self, node: cp.Expression, side: int) -> cp.Expression:
         if isinstance(node, TermSum):
@@ -128,19 +141,15 @@ class Walk:
     ) -> cp.Expression:
         if a.is_complex() or b.is_complex():
             raise FormError(f"Cannot bound {describe(node)}: a ratio's parts must be real.")
-        if self.tree.is_constant(a) and presumed_sign(a) < 0:
-            return -self._ratio(node, -a, b, -side)
+        if node is self._negative or (self.tree.is_constant(a) and presumed_sign(a) < 0):
+            return -self._ratio(-node, -a, b, -side)
         self.signs.append(Sign(b, "denominator", node, strict=True))
         if not a.is_nonneg():
             self.signs.append(Sign(a, "numerator", node))
         try:
             return self._transformed(a, b, side)
         except FormError as refusal:
-            shapes = "concave over convex, or |affine|² over convex", "convex over concave"
-            raise FormError(
-                f"{refusal} It stands in the ratio {describe(node)}, which is to be made "
-                f"{'large' if side == BELOW else 'small'} and so should be {shapes[side == ABOVE]}."
-            ) from None
+            raise _in_ratio(refusal, node, side) from None
 
     def _transformed(self, a: cp.Expression, b: cp.Expression, side: int) -> cp.Expression:
         other = self.bound(b, -side)
@@ -267,7 +276,7 @@ class Walk:
 
     def _holds_ratio(self, root: cp.Expression) -> bool:
         return any(
-            isinstance(node, TermSum)
+            isinstance(node, TermSum | Ratio)
             or (as_ratio(self.tree, node) and not self.tree.is_constant(node))
             for node in post_order([root], set())
         )
@@ -275,3 +284,10 @@ class Walk:
     def _use(self, bound: Bound) -> cp.Expression:
         self.bounds.append(bound)
         return bound.expression
+
+
+def _in_ratio(refusal: FormError, ratio: cp.Expression, side: int) -> FormError:
+    aim = "large, and so should be concave or |affine|² over convex"
+    if side == ABOVE:
+        aim = "small, and so should be convex over concave"
+    return FormError(f"{refusal} It stands in {describe(ratio)}, which is to be made {aim}.")

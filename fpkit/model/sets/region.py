@@ -1,9 +1,12 @@
 """The product of all the simple sets of a problem."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fpkit.linalg import Array, Index
 from fpkit.model.sets.base import Face, FeasibleSet
+from fpkit.model.sets.box import Box
 
 
 class Region:
@@ -63,11 +66,20 @@ class Region:
             point[part.index] = part.draw(rng)
         return point
 
+    @cached_property
+    def free(self) -> Array:
+        """The coordinates that are unbounded in at least one direction."""
+        lower, upper = self.bounds()
+        free = np.isinf(upper - lower)
+        for part in self.sets:
+            if not isinstance(part, Box):
+                free[part.index] = False
+        return free
+
     def bounds(self) -> tuple[Array, Array]:
         """The lower and upper bound that boxes put on each coordinate."""
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         for part in self.sets:
-            box = getattr(part, "box", part)
-            if hasattr(box, "lower"):
+            if isinstance(box := getattr(part, "box", part), Box):
                 lower[part.index], upper[part.index] = box.lower, box.upper
         return lower, upper

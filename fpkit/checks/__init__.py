@@ -1,0 +1,1 @@
+"""Show the bounds that the solver climbs, and check them."""

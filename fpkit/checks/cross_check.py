@@ -1,0 +1,214 @@
+"""Solve each closed-form subproblem again with CVXPY."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from fpkit.checks.report import Check, Report, flaws_of
+from fpkit.checks.surrogate import MatrixBounds, PowerBounds, Update, bounds_at
+from fpkit.checks.verify import point_of
+from fpkit.linalg import Array, adjoint, energy, hermitian_part, inner, square_root
+from fpkit.model.calculus import Evaluator
+from fpkit.model.feasible import FEASIBLE, Constraints
+from fpkit.model.reading import Reading, read
+from fpkit.model.sets.balls import Balls
+from fpkit.solver.options import Options
+from fpkit.steps.exact import ExactStep
+from fpkit.steps.scaling import SOLVED, Scaled, run
+from fpkit.steps.separable import SeparableStep
+from fpkit.transforms import matrix_bounds
+
+TOLERANCE = 1e-6
+#: The most real unknowns in a reference problem. Clarabel needs seconds for this many.
+MOST_UNKNOWNS = 1100
+_MOST_TERMS, _MOST_STREAMS = 12, 8
+
+
+def cross_check(
+    problem: cp.Problem, *, curvature: str = "eigenvalue", solver: str | None = None, seed: int = 0
+) -> Report:
+    """Solve the exact step, the projected step and the updates of Y and Γ again with CVXPY.
+
+    The data are scaled first. A reference that the solver fails on is a failure, and one that
+    is too large for it is reported as not run; either way the report is not `ok`. The variables'
+    values are not changed.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        The subproblems are those at the variables' values, or at a seeded start.
+    curvature : {"eigenvalue", "frobenius", "trace"}
+        The λ of the projected step.
+    solver : str, optional
+        The reference solver; Clarabel by default.
+    seed : int
+
+    Returns
+    -------
+    Report
+        With the gaps in value and in feasibility.
+    """
+    solver = Options(solver=solver).conic_solver
+    reading = read(problem)
+    bounds = bounds_at(reading, point_of(reading, seed), curvature)
+    with np.errstate(all="ignore"):
+        checks = [
+            _step(reading, bounds, name, *parts, solver) for name, parts in _steps(bounds).items()
+        ]
+        updates, count = bounds.updates(_MOST_TERMS)
+        small = [u for u in updates if 2 * u.auxiliary.size <= MOST_UNKNOWNS]
+        rates = [u for u in small if u.gamma is not None and len(u.gamma) <= _MOST_STREAMS]
+        for name, chosen, compare in (("Y", small, _auxiliary), ("Γ", rates, _multiplier)):
+            if chosen:
+                label = f"update of {name}, for {len(chosen)} of {count} terms"
+                checks.append(_worst([compare(update, solver) for update in chosen], label))
+    if not checks:
+        remark = "the problem has no closed-form subproblem of a size that can be compared"
+        checks.append(Check("steps and updates", None, {}, remark))
+    return Report("Cross-check", checks, f"Gaps are relative. The reference is {solver}.")
+
+
+#: The point that a step gives, and the expression that it should maximise.
+_Step = tuple[Callable[[], Array], Callable[[], cp.Expression]]
+
+
+def _steps(bounds: MatrixBounds | PowerBounds) -> dict[str, _Step]:
+    region = bounds.reading.region
+
+    def after(transform: str) -> cp.Expression:
+        return bounds.after(transform).expression
+
+    if isinstance(bounds, PowerBounds):
+        separable = bounds.state.surrogate
+        exact, projected = SeparableStep(region), SeparableStep(region, bounds.rule)
+        return {
+            "exact step": (partial(exact.maximise, separable), partial(after, "quadratic")),
+            "projected step": (
+                partial(projected.maximise, separable),
+                partial(after, "nonhomogeneous"),
+            ),
+        }
+    if bounds.objective is None or bounds.reading.other_constraints:
+        return {}
+    quadratic, steps = bounds.root.state(bounds.point).surrogate, {}
+    if (step := ExactStep(region, bounds.objective.network)).fits:
+        steps["exact step"] = partial(step.maximise, quadratic), partial(after, "quadratic")
+
+    def flattened() -> cp.Expression:
+        """On a sphere λ ‖x‖² is constant. Without it the bound has its maximum over the ball there."""
+        ceilings, slope = bounds.step.ceilings(quadratic), quadratic.slope.copy()
+        for part in region.sets:
+            if isinstance(part, Balls) and part.tight:
+                slope[part.index] += ceilings[part.index] * quadratic.point[part.index]
+                ceilings[part.index] = 0
+        return matrix_bounds.flattened(
+            bounds.root.args[0], 0, replace(quadratic, slope=slope), ceilings
+        )
+
+    return steps | {"projected step": (partial(bounds.step.maximise, quadratic), flattened)}
+
+
+def _step(
+    reading: Reading,
+    bounds: MatrixBounds | PowerBounds,
+    name: str,
+    maximise: Callable[[], Array],
+    bound: Callable[[], cp.Expression],
+    solver: str,
+) -> Check:
+    layout = reading.layout
+    if layout.size > MOST_UNKNOWNS:
+        remark = (
+            f"{layout.size:,} real unknowns are too large for a conic solver (the limit is "
+            f"{MOST_UNKNOWNS:,}). The updates of small terms can be checked, and so can a smaller "
+            "instance; verify works at any size."
+        )
+        return Check(name, None, {}, remark)
+    ours, expression, evaluator = maximise(), bound(), Evaluator(layout)
+    sizes = layout.sizes(np.abs(ours) + np.abs(bounds.point))
+    scaled = Scaled(layout, bounds.point, np.where(sizes > 0, sizes, 1.0))
+    level, attained = (evaluator.at(point).number(expression) for point in (bounds.point, ours))
+    state = bounds.state if isinstance(bounds, PowerBounds) else bounds.root.state(bounds.point)
+    scale = state.scale + abs(attained - level) or 1.0
+    relaxed = [c if c.is_dcp() else _relaxed(c) for c in reading.constraints]
+    gain = (scaled.expression(expression) - level) / scale
+    reference = cp.Problem(cp.Maximize(gain), [*map(scaled.constraint, relaxed), *scaled.extra])
+    if (status := run(reference, solver)) not in SOLVED:
+        return _failed(name, status)
+    theirs = evaluator.at(reading.region.project(scaled.solution())).number(expression)
+    violation = Constraints(layout, reading.region, reading.constraints).violation_at(ours)
+    return _compared(name, (theirs - attained) / scale, violation)
+
+
+def _relaxed(sphere: cp.Constraint) -> cp.Constraint:
+    left, right = sphere.args
+    return left <= right if left.is_convex() and right.is_concave() else right <= left
+
+
+def _auxiliary(update: Update, solver: str) -> Check:
+    """Y maximises 2 Re tr(Yᴴ A) − tr(Yᴴ U Y), where U is B for a trace and B + A Aᴴ for a rate."""
+    numerator, total = update.numerator, hermitian_part(update.denominator)
+    if update.gamma is not None:
+        total = total + numerator @ adjoint(numerator)
+    size, unit = energy(numerator) ** 0.5 or 1.0, np.linalg.eigvalsh(total)[0]
+    numerator, root = numerator / size, adjoint(square_root(total / unit))
+    unknown = cp.Variable(numerator.shape, complex=True)
+    reward = cp.sum(
+        cp.multiply(numerator.real, cp.real(unknown))
+        + cp.multiply(numerator.imag, cp.imag(unknown))
+    )
+    cost = cp.sum_squares(root.real @ unknown + 1j * (root.imag @ unknown))
+    if (status := run(cp.Problem(cp.Maximize(2 * reward - cost)), solver)) not in SOLVED:
+        return _failed("", status)
+    ours, theirs = (
+        2 * inner(y, numerator) - energy(root @ y)
+        for y in (update.auxiliary * unit / size, unknown.value)
+    )
+    return _compared("", float(theirs - ours) / (abs(theirs) or 1.0), 0.0)
+
+
+def _multiplier(update: Update, solver: str) -> Check:
+    """I + Γ maximises log det G − tr(G E), where E = I − Aᴴ U⁻¹ A.
+
+    The unknown is scaled by our own answer, G = K X Kᴴ with K Kᴴ = I + Γ, so X should be I.
+    """
+    numerator, gamma = update.numerator, np.asarray(update.gamma)
+    identity, total = np.eye(len(gamma)), update.denominator + numerator @ adjoint(numerator)
+    root = square_root(identity + gamma)
+    error = hermitian_part(
+        adjoint(root) @ (identity - adjoint(numerator) @ np.linalg.solve(total, numerator)) @ root
+    )
+    embedded = np.block([[error.real, -error.imag], [error.imag, error.real]])
+    unknown = cp.Variable(embedded.shape, symmetric=True)
+    reference = cp.Problem(cp.Maximize(cp.log_det(unknown) - cp.trace(embedded @ unknown)))
+    if (status := run(reference, solver)) not in SOLVED:
+        return _failed("", status)
+    gap = (reference.objective.value + np.trace(embedded)) / len(embedded)
+    return _compared(
+        "", float(gap), max(-np.linalg.eigvalsh(gamma)[0], 0) / (1 + np.abs(gamma).max())
+    )
+
+
+def _failed(name: str, status: str) -> Check:
+    return Check(
+        name, False, {}, f"the reference solver failed ({status}), so nothing is confirmed"
+    )
+
+
+def _compared(name: str, gap: float, violation: float) -> Check:
+    flaws = flaws_of(
+        {
+            "CVXPY found a better point": not gap <= TOLERANCE,
+            "CVXPY's point is worse, so it confirms nothing": gap < -TOLERANCE,
+            "the closed form is not feasible": not violation <= FEASIBLE,
+        }
+    )
+    return Check(name, not flaws, {"value gap": gap, "infeasibility": violation}, flaws)
+
+
+def _worst(checks: list[Check], name: str) -> Check:
+    worst = max(checks, key=lambda check: (not check.ok, abs(check.figures.get("value gap", 0))))
+    return replace(worst, name=name)

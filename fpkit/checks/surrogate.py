@@ -1,0 +1,304 @@
+"""The bound after each transform, as a CVXPY expression in the user's variables."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+
+from fpkit.atoms import rate, ratio
+from fpkit.errors import DomainError
+from fpkit.linalg import Array, adjoint
+from fpkit.model.calculus import Evaluator
+from fpkit.model.reading import Reading, read
+from fpkit.model.terms import Kind, Term
+from fpkit.model.tree import post_order, substitute
+from fpkit.solver.options import check_choice
+from fpkit.steps.projected import ProjectedStep
+from fpkit.transforms import lagrangian_dual, matrix_bounds
+from fpkit.transforms.coefficients import BELOW, Bound, frozen
+from fpkit.transforms.general import GeneralObjective, general_form
+from fpkit.transforms.matrix import MatrixObjective, MatrixState
+from fpkit.transforms.nonhomogeneous import CURVATURES
+from fpkit.transforms.objectives import closed_form_objective
+from fpkit.transforms.power import PowerObjective
+from fpkit.transforms.term_sum import TermSum
+from fpkit.transforms.walk import Walk
+
+TRANSFORMS = ("lagrangian_dual", "quadratic", "nonhomogeneous")
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """A bound that touches a problem's objective at one point.
+
+    Attributes
+    ----------
+    expression : cvxpy.Expression
+        In the problem's variables, constants included. It lies below an objective that is
+        maximised, and above one that is minimised.
+    auxiliaries : dict
+        ``"Gamma"`` lists Γ for each rate, and ``"Y"`` lists Y for each rate and trace, in the
+        order in which they were written. ``"y"`` lists the y of scalar ratios. ``"Z"`` and
+        ``"lambda"`` map each variable to its Z and its λ. Each is there from its transform on.
+    transform : str
+        The last transform that was applied.
+    """
+
+    expression: cp.Expression
+    auxiliaries: dict[str, Any]
+    transform: str
+
+
+def surrogate(
+    problem: cp.Problem, transform: str = "quadratic", *, curvature: str = "eigenvalue"
+) -> Surrogate:
+    """The bound on the objective that touches it at the variables' current values.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    transform : {"lagrangian_dual", "quadratic", "nonhomogeneous"}
+        The last transform to apply. After the second and third, CVXPY can optimise the bound.
+    curvature : {"eigenvalue", "frobenius", "trace"}
+        The λ of the nonhomogeneous transform.
+
+    Returns
+    -------
+    Surrogate
+    """
+    check_choice("transform", transform, TRANSFORMS)
+    reading = read(problem)
+    found = bounds_at(reading, None, curvature).after(transform)
+    return found if reading.sense > 0 else replace(found, expression=-found.expression)
+
+
+def bounds_at(reading: Reading, point: Array | None, rule: str) -> "MatrixBounds | PowerBounds":
+    """The bounds on what is maximised, at a point or else at the variables' values."""
+    check_choice("curvature", rule, CURVATURES)
+    reading.tree.check_parameters()
+    objective = closed_form_objective(reading)
+    point = reading.layout.complete() if point is None else point
+    if isinstance(objective, PowerObjective) and not reading.other_constraints:
+        return PowerBounds(reading, objective, point, rule)
+    return MatrixBounds(
+        reading, objective if isinstance(objective, MatrixObjective) else None, point, rule
+    )
+
+
+class Update(NamedTuple):
+    """The auxiliary variables of one term, with its numerator and denominator."""
+
+    numerator: Array
+    denominator: Array
+    gamma: Array | None
+    auxiliary: Array
+
+
+class MatrixBounds:
+    """Bounds by the general rules. A closed-form objective is one leaf under them."""
+
+    def __init__(
+        self, reading: Reading, objective: MatrixObjective | None, point: Array, rule: str
+    ) -> None:
+        self.reading, self.point, self.objective = reading, point, objective
+        self.step = ProjectedStep(reading.region, rule)
+        self.form = None if objective else general_form(reading)
+        if self.form is None:
+            assert reading.terms is not None and objective is not None
+            self.root = TermSum(reading.layout.expression(), reading.terms, reading.objective)
+            self.root.bind(objective)
+            self.leaves, self.other_leaves = [self.root], []
+            self.root.state(point)
+            self.values = Evaluator(reading.layout).at(point)
+            return
+        self.form.grouping.bind()
+        state = GeneralObjective(self.form).at(point)
+        if not state.can_touch:
+            raise DomainError("The objective is not finite at the variables' values.")
+        self.root, self.values, outline = self.form.objective, state.values, self.form.outline
+        inside = {id(node) for node in post_order([self.root], set())}
+        below, above = (
+            {id(b.parts[0]): b.parts[0] for b in outline.bounds if b.rule == rule_name}
+            for rule_name in ("matrix", "matrix above")
+        )
+        self.other_leaves = [leaf for key, leaf in below.items() if key not in inside]
+        self.leaves = [leaf for key, leaf in below.items() if key in inside and key not in above]
+
+    def after(self, transform: str) -> Surrogate:
+        terms = [pair for leaf in self.leaves for pair in _by_term(leaf, self.point)]
+        auxiliaries: dict[str, Any] = {"Gamma": [g for _, (g, _) in terms if g is not None]}
+        if transform == "lagrangian_dual":
+            return Surrogate(substitute(self.root, self._dual), auxiliaries, transform)
+        ceilings = np.zeros(self.point.size)
+        walk = Walk(
+            self.reading.tree,
+            lambda *at: self._leaf(*at, ceilings if transform == "nonhomogeneous" else None),
+        )
+        bound = self._walked(walk)
+        auxiliaries |= {"Y": [y for _, (_, y) in terms]} | walk.touch(self.values)
+        if transform == "nonhomogeneous":
+            auxiliaries |= _nonhomogeneous(self.reading, self.point, ceilings)
+        return Surrogate(frozen(bound), auxiliaries, transform)
+
+    def slack_bounds(self) -> list[tuple[cp.Expression, cp.Expression]]:
+        """For each ratio constraint, its slack as the user wrote it, and the bound on that."""
+        written = [c for c in self.reading.other_constraints if not c.is_dcp()]
+        if not written:
+            return []
+        form = general_form(self.reading)
+        form.grouping.bind()
+        walk = Walk(self.reading.tree, lambda *at: self._leaf(*at, None))
+        bounds = [walk.bound(slack, BELOW) for slack in form.slacks]
+        walk.touch(self.values)
+        return [(-c.expr, frozen(bound)) for c, bound in zip(written, bounds, strict=True)]
+
+    def updates(self, most: int) -> tuple[list[Update], int]:
+        """Some terms' updates, with A and B as CVXPY evaluates them, and the number of all."""
+        terms = [
+            pair for leaf in self.leaves + self.other_leaves for pair in _by_term(leaf, self.point)
+        ]
+        found = [
+            Update(self.values[term.numerator()], self.values[term.denominator()], *auxiliaries)
+            for term, auxiliaries in _some(terms, most)
+        ]
+        walk = Walk(self.reading.tree, lambda *at: self._leaf(*at, None))
+        if self.form is not None:
+            self._walked(walk)
+        scalars = []
+        for bound in walk.bounds:
+            if bound.rule in ("quadratic", "squared", "reciprocal"):
+                y = bound.update(self.values)["y"]
+                a, b = (np.maximum(self.values[part].real, 0) for part in bound.parts)
+                a, b = (b, a) if bound.rule == "reciprocal" else (a, b)
+                triples = np.broadcast(np.sqrt(a), b, y)
+                scalars += [_scalar_update(a, b, None, y) for a, b, y in triples if b > 0]
+        return found + _some(scalars, most), len(terms) + len(scalars)
+
+    def _walked(self, walk: Walk) -> cp.Expression:
+        lone = None if self.form is None else self.form.outline.lone_ratio
+        if lone is None:
+            return walk.bound(self.root, BELOW)
+        return walk.bound_lone_ratio(self.root, lone, self.values.number(lone) < 0)
+
+    def _leaf(self, leaf: TermSum, side: int, ceilings: Array | None) -> list[Bound]:
+        if side != BELOW:
+            return matrix_bounds.above(leaf)
+        if ceilings is None:
+            return [matrix_bounds.below(leaf, self.point)]
+        state = leaf.state(self.point)
+        own = self.step.ceilings(state.surrogate)
+        np.maximum(ceilings, own, out=ceilings)
+        bound = matrix_bounds.flattened(leaf.args[0], state.value, state.surrogate, own)
+        return [Bound("matrix", bound, lambda values: {})]
+
+    def _dual(self, leaf: cp.Expression) -> cp.Expression | None:
+        if not isinstance(leaf, TermSum):
+            return None
+        bounded = any(leaf is other for other in self.leaves)
+        gammas = {term: gamma for term, (gamma, _) in _by_term(leaf, self.point) if bounded}
+        parts = [cp.Constant(leaf.objective.constants[0])]
+        if leaf.objective.linear is not None:
+            parts.append(leaf.objective.linear[0] @ leaf.args[0])
+        for term in leaf.terms.matrix:
+            if weight := float(term.weight.value.real):
+                parts.append(weight * _term_expression(term, gammas.get(term)))
+        return AddExpression(parts)
+
+
+def _term_expression(term: Term, gamma: Array | None) -> cp.Expression:
+    if term.kind is Kind.PENALTY:
+        return -cp.sum_squares(term.numerator())
+    parts = term.numerator(), term.denominator()
+    if term.kind is Kind.TRACE:
+        return cp.real(cp.trace(ratio(*parts)))
+    return rate(*parts) if gamma is None else lagrangian_dual.expression(*parts, gamma)
+
+
+def _by_term(leaf: TermSum, point: Array) -> list[tuple[Term, tuple[Array | None, Array]]]:
+    """Γ and Y of each rate and trace, from the solver's state, in the order of writing."""
+    state: MatrixState = leaf.state(point)
+    found = {}
+    for family, part in zip(state.families, state.evaluated, strict=True):
+        if family.kind is Kind.PENALTY:
+            continue
+        gammas: Any = [None] * len(family.terms)
+        if family.kind is Kind.RATE:
+            gammas = lagrangian_dual.multiplier(part.numerator, part.denominator)
+        slope = part.bounds.slope
+        auxiliaries = slope if part.rotation is None else slope @ adjoint(part.rotation)
+        found.update(zip(family.terms, zip(gammas, auxiliaries, strict=True), strict=True))
+    return [(term, found[term]) for term in leaf.terms.matrix if term in found]
+
+
+class PowerBounds:
+    """The bounds of power control, in the powers."""
+
+    def __init__(
+        self, reading: Reading, objective: PowerObjective, point: Array, rule: str
+    ) -> None:
+        if point.min() < 0:
+            raise DomainError(
+                "A power is negative at the variables' values; no bound touches there."
+            )
+        self.reading, self.objective, self.point, self.rule = reading, objective, point, rule
+        self.state = objective.at(point)
+
+    def after(self, transform: str) -> Surrogate:
+        state, powers = self.state, self.reading.layout.expression()
+        updates = self.updates(None)[0]
+        auxiliaries: dict[str, Any] = {"Gamma": [u.gamma for u in updates if u.gamma is not None]}
+        if transform == "lagrangian_dual":
+            return Surrogate(self._dual(powers), auxiliaries, transform)
+        bound, auxiliaries["Y"] = state.surrogate, [update.auxiliary for update in updates]
+        if transform == "nonhomogeneous":
+            bound = bound.flattened(bound.ceilings(self.rule))
+            auxiliaries |= _nonhomogeneous(self.reading, np.sqrt(self.point), bound.curvature)
+        level = state.value - 2 * bound.reward @ np.sqrt(self.point) + bound.curvature @ self.point
+        expression = level + 2 * bound.reward @ cp.sqrt(powers) - bound.curvature @ powers
+        return Surrogate(expression, auxiliaries, transform)
+
+    def slack_bounds(self) -> list[tuple[cp.Expression, cp.Expression]]:
+        return []
+
+    def updates(self, most: int | None) -> tuple[list[Update], int]:
+        found = [
+            _scalar_update(np.sqrt(a), b, a / b if bank.kind is Kind.RATE else None, y)
+            for bank, signal, disturbance, bounds in self.state.parts()
+            for a, b, y in zip(signal, disturbance, bounds.slope.ravel(), strict=True)
+        ]
+        return _some(found, most or len(found)), len(found)
+
+    def _dual(self, powers: cp.Expression) -> cp.Expression:
+        total = self.objective.constant - self.objective.prices @ powers
+        for bank, signal, disturbance, _ in self.state.parts():
+            a, b = (
+                cp.multiply(bank.gains, powers[bank.senders]),
+                bank.coupling @ powers + bank.noise,
+            )
+            terms = a / b
+            if bank.kind is Kind.RATE:
+                gamma = signal / disturbance
+                terms = np.log1p(gamma) + cp.multiply(1 + gamma, 1 / (1 + gamma) - b / (a + b))
+            total += bank.weights @ terms
+        return total
+
+
+def _scalar_update(numerator: float, denominator: float, gamma: float | None, y: float) -> Update:
+    a, b, auxiliary = (np.array([[number]]) for number in (numerator, denominator, y))
+    return Update(a, b, None if gamma is None else np.array([[gamma]]), auxiliary)
+
+
+def _some(items: list[Any], most: int) -> list[Any]:
+    """At most so many, evenly spaced."""
+    return [items[k] for k in np.linspace(0, len(items) - 1, min(most, len(items))).astype(int)]
+
+
+def _nonhomogeneous(reading: Reading, centre: Array, ceilings: Array) -> dict[str, Any]:
+    """Z and λ by variable; λ is one number wherever it is the same for all entries."""
+    layout, lambdas = reading.layout, {}
+    for variable in layout.variables:
+        own = layout.value(variable, ceilings).real
+        lambdas[variable] = float(own.max()) if np.ptp(own) == 0 else own.copy()
+    return {"Z": layout.by_variable(centre), "lambda": lambdas}

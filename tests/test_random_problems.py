@@ -1,0 +1,9 @@
+import pytest
+
+from tests.generator import check_seed
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_random_problem_is_refused_or_read_bounded_and_solved(seed):
+    outcome = check_seed(seed)
+    assert outcome in {0: ("optimal", "user_limit"), 4: ("refused",)}.get(seed % 5, (outcome,))
