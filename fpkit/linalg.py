@@ -92,6 +92,11 @@ def square_root(matrix: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
+def upper_factor(rows: Array) -> Array:
+    """The R of a QR decomposition, so that Rᴴ R = rowsᴴ rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def lower_factor(matrix: Array) -> Array:
     """The Cholesky factor of one matrix, in its own precision, which NumPy's would widen."""
     (factorise,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
@@ -120,7 +125,7 @@ class Cholesky:
     @classmethod
     def of_gram(cls, factor: Array) -> "Cholesky":
         """Factorise X Xᴴ by a QR decomposition of Xᴴ, which does not square the condition."""
-        return cls(adjoint(np.linalg.qr(adjoint(factor), mode="r")))
+        return cls(adjoint(upper_factor(adjoint(factor))))
 
     @cached_property
     def inverse(self) -> Array:

@@ -98,7 +98,7 @@ def _steps(bounds: MatrixBounds | PowerBounds) -> dict[str, _Step]:
         steps["exact step"] = partial(step.maximise, quadratic), partial(after, "quadratic")
 
     def flattened() -> cp.Expression:
-        """On a sphere λ ‖x‖² is constant. Without it the bound has its maximum over the ball there."""
+        """On a sphere λ ‖x‖² is constant. Without it, the best point of the ball lies there."""
         ceilings, slope = bounds.step.ceilings(quadratic), quadratic.slope.copy()
         for part in region.sets:
             if isinstance(part, Balls) and part.tight:

@@ -1,6 +1,7 @@
 """The bound after each transform, as a CVXPY expression in the user's variables."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -9,7 +10,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 
 from fpkit.atoms import rate, ratio
 from fpkit.errors import DomainError
-from fpkit.linalg import Array, adjoint
+from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
 from fpkit.model.reading import Reading, read
 from fpkit.model.terms import Kind, Term
@@ -132,10 +133,8 @@ class MatrixBounds:
         if transform == "lagrangian_dual":
             return Surrogate(substitute(self.root, self._dual), auxiliaries, transform)
         ceilings = np.zeros(self.point.size)
-        walk = Walk(
-            self.reading.tree,
-            lambda *at: self._leaf(*at, ceilings if transform == "nonhomogeneous" else None),
-        )
+        flattened = partial(self._leaf, ceilings=ceilings)
+        walk = Walk(self.reading.tree, flattened if transform == "nonhomogeneous" else self._leaf)
         bound = self._walked(walk)
         auxiliaries |= {"Y": [y for _, (_, y) in terms]} | walk.touch(self.values)
         if transform == "nonhomogeneous":
@@ -149,7 +148,7 @@ class MatrixBounds:
             return []
         form = general_form(self.reading)
         form.grouping.bind()
-        walk = Walk(self.reading.tree, lambda *at: self._leaf(*at, None))
+        walk = Walk(self.reading.tree, self._leaf)
         bounds = [walk.bound(slack, BELOW) for slack in form.slacks]
         walk.touch(self.values)
         return [(-c.expr, frozen(bound)) for c, bound in zip(written, bounds, strict=True)]
@@ -163,7 +162,7 @@ class MatrixBounds:
             Update(self.values[term.numerator()], self.values[term.denominator()], *auxiliaries)
             for term, auxiliaries in _some(terms, most)
         ]
-        walk = Walk(self.reading.tree, lambda *at: self._leaf(*at, None))
+        walk = Walk(self.reading.tree, self._leaf)
         if self.form is not None:
             self._walked(walk)
         scalars = []
@@ -182,7 +181,7 @@ class MatrixBounds:
             return walk.bound(self.root, BELOW)
         return walk.bound_lone_ratio(self.root, lone, self.values.number(lone) < 0)
 
-    def _leaf(self, leaf: TermSum, side: int, ceilings: Array | None) -> list[Bound]:
+    def _leaf(self, leaf: TermSum, side: int, ceilings: Array | None = None) -> list[Bound]:
         if side != BELOW:
             return matrix_bounds.above(leaf)
         if ceilings is None:
@@ -219,16 +218,14 @@ def _term_expression(term: Term, gamma: Array | None) -> cp.Expression:
 def _by_term(leaf: TermSum, point: Array) -> list[tuple[Term, tuple[Array | None, Array]]]:
     """Γ and Y of each rate and trace, from the solver's state, in the order of writing."""
     state: MatrixState = leaf.state(point)
-    found = {}
+    found: dict[Term, tuple[Array | None, Array]] = {}
     for family, part in zip(state.families, state.evaluated, strict=True):
         if family.kind is Kind.PENALTY:
             continue
         gammas: Any = [None] * len(family.terms)
         if family.kind is Kind.RATE:
             gammas = lagrangian_dual.multiplier(part.numerator, part.denominator)
-        slope = part.bounds.slope
-        auxiliaries = slope if part.rotation is None else slope @ adjoint(part.rotation)
-        found.update(zip(family.terms, zip(gammas, auxiliaries, strict=True), strict=True))
+        found.update(zip(family.terms, zip(gammas, part.auxiliary, strict=True), strict=True))
     return [(term, found[term]) for term in leaf.terms.matrix if term in found]
 
 

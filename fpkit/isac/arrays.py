@@ -112,6 +112,8 @@ def _unpacked_lengths(file: BinaryIO) -> Iterator[int]:
 def _read_hdf5(path: Path, keys: Collection[str]) -> Iterator[tuple[str, Array]]:
     import h5py
 
+    entries = 0
+
     def load(key: str, node: Any, depth: int) -> Array:
         nonlocal entries
         if (

@@ -49,7 +49,8 @@ def from_channels(
     ``"user station rx tx carrier snapshot"``.
     """
     names = axes.replace(",", " ").split() if isinstance(axes, str) else list(axes)
-    array, select = numbers("channels", channels), dict(select or {})
+    array: Any = numbers("channels", channels)
+    select = dict(select or {})
     if array.ndim > len(names) or len(set(names)) < len(names):
         raise ShapeError(
             f"channels has the shape {array.shape}; expected a distinct name for each axis, "
@@ -58,7 +59,8 @@ def from_channels(
     if unknown := [name for name in select if name not in names or name in _ROLES]:
         raise DataError(f"select names {unknown[0]!r}; expected one of the other axes in {names}.")
     array = array.reshape(array.shape + (1,) * (len(names) - array.ndim))
-    for name, length in zip(names, array.shape, strict=True):
+    for axis, name in enumerate(names):
+        length = array.shape[axis]
         if name not in _ROLES and not -length <= select.get(name, length - (length == 1)) < length:
             raise ShapeError(
                 f"The axis {name!r} has length {length}; expected one of {_ROLES}, or an index "
@@ -71,7 +73,7 @@ def from_channels(
         *map(names.index, _ROLES)
     )
     users = array.reshape(-1, *array.shape[2:])
-    members = _members(len(users), users.shape[1], serving)
+    members = _members(len(users), array.shape[2], serving)
     for name in ("omega", "streams"):
         if np.size(settings.get(name, 0)) == len(users) > 1:
             settings[name] = [np.ravel(settings[name])[cell] for cell in members]

@@ -96,7 +96,9 @@ def declare(network: Network, min_fisher: Any = None) -> Declaration:
     constraints = [cp.sum_squares(W[l]) <= network.power[l] for l in W]
     if min_fisher is not None:
         floors = _floors(network, min_fisher)
-        constraints += [_fisher(network, W, l) >= floors[l] for l in np.flatnonzero(floors > 0)]
+        constraints += [
+            _fisher(network, W, l) >= floors[l] for l in range(floors.size) if floors[l] > 0
+        ]
     elif network.sensing is not None:
         terms += [
             beta * _fisher(network, W, l) for l, beta in enumerate(network.sensing.beta) if beta
@@ -182,4 +184,5 @@ def fisher_information(network: Network, beamformers: Beamformers) -> Array:
 def _whitened(signal: Array, interference: list[Array], noise: float) -> Array:
     """B^(-1/2) A, by a QR decomposition that keeps the noise however strong the interference."""
     factor = np.hstack([np.sqrt(noise) * np.eye(len(signal)), *interference])
-    return np.linalg.solve(np.linalg.qr(factor.conj().T, mode="r").conj().T, signal)
+    upper = np.asarray(np.linalg.qr(factor.conj().T, mode="r"))
+    return np.linalg.solve(upper.conj().T, signal)

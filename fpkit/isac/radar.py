@@ -116,7 +116,7 @@ def estimate_angle(
     if not sent.any():
         raise DataError("The station sent nothing, so there is no echo to estimate an angle from.")
     ends = np.sin(np.clip(within, -np.pi / 2, np.pi / 2))
-    grid = np.linspace(*ends, 3 + int(4 * (len(sent) + len(echo)) * (ends[1] - ends[0])))
+    grid = np.linspace(ends[0], ends[1], 3 + int(4 * (len(sent) + len(echo)) * (ends[1] - ends[0])))
     best = int(np.argmax(fit(grid)))
     # Brent's tolerance is relative, so the search runs on the offset from the grid point.
     bounds = grid[[max(best - 1, 0), min(best + 1, grid.size - 1)]] - grid[best]

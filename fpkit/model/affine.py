@@ -79,16 +79,8 @@ def _strips(linear: Linear, node: cp.Expression, entries: Array | None) -> list[
     if entries is None:
         if kind is cp.Variable and node.ndim <= 2:
             return [Strip(None, node, None, data.one)]
-        if kind is index and type(variable := node.args[0]) is cp.Variable and node.ndim == 2:
-            if variable.ndim == 2 and node.key[0] == slice(0, variable.shape[0], 1):
-                return [
-                    Strip(
-                        None,
-                        variable,
-                        node.numeric([numbered(variable.shape)])[0] // variable.shape[0],
-                        data.one,
-                    )
-                ]
+        if kind is index and (columns := _sliced_columns(node)) is not None:
+            return [Strip(None, node.args[0], columns, data.one)]
         if kind is MulExpression and node.args[0].ndim == 2 and node.args[1].ndim in (1, 2):
             left, right = node.args
             if tree.is_constant(left):
@@ -100,7 +92,7 @@ def _strips(linear: Linear, node: cp.Expression, entries: Array | None) -> list[
         return None
     if kind is cp.Variable:
         return _of_variable(linear, node, entries) if node.ndim <= 2 else None
-    if is_selection(kind):
+    if is_selection(node):
         return _of_selection(linear, node, entries)
     if kind is MulExpression:
         return _of_product(linear, node, entries)
@@ -117,6 +109,16 @@ def _strips(linear: Linear, node: cp.Expression, entries: Array | None) -> list[
             for strip in strips
         ]
     return None
+
+
+def _sliced_columns(node: cp.Expression) -> Array | None:
+    """The columns of `variable[:, a:b]`, which is common enough to deserve a short cut."""
+    variable = node.args[0]
+    if type(variable) is not cp.Variable or not variable.ndim == node.ndim == 2:
+        return None
+    height = variable.shape[0]
+    whole = node.key[0] == slice(0, height, 1)
+    return node.numeric([numbered(variable.shape)])[0] // height if whole else None
 
 
 def _grids(entries: Array, height: int) -> list[tuple[Array, Array]] | None:
@@ -136,7 +138,9 @@ def _is_all(numbers: Array, count: int) -> bool:
 def _of_variable(linear: Linear, variable: cp.Variable, entries: Array) -> list[Strip] | None:
     height, _ = matrix_shape(variable)
     data, grids = linear.data, _grids(entries, height)
-    return grids and [
+    if grids is None:
+        return None
+    return [
         Strip(
             None if _is_all(rows, height) else data.apply(_unit_rows, rows, height),
             variable,
@@ -169,7 +173,9 @@ def _of_product(linear: Linear, node: cp.Expression, entries: Array) -> list[Str
         return None
     m, n, c = product_shape(node)
     grids = _grids(entries, m)
-    return grids and _joined(
+    if grids is None:
+        return None
+    return _joined(
         [
             _times(
                 linear,

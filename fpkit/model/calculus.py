@@ -168,7 +168,7 @@ def pull_back(node: cp.Expression, arguments: list[Array], position: int, slope:
     kind, argument = type(node), arguments[position]
     if hasattr(node, "pull_back"):
         result = node.pull_back(argument, slope)
-    elif is_selection(kind):
+    elif is_selection(node):
         origin = sources(node) - sum(other.size for other in node.args[:position])
         taken = (origin >= 0) & (origin < argument.size)
         result = _gather(slope.ravel(order="F")[taken], origin[taken], argument)

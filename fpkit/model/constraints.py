@@ -147,7 +147,7 @@ def _squared(
     """The coordinates behind Σ |base[groups]|², if each entry is a multiple of one variable's."""
     entries = groups[summand.entries]
     inner = list(linear.summands(linear.part(base, entries.ravel()), CONSTANT))
-    taken = np.concatenate([part.owners for part in inner] or [[]]).astype(int)
+    taken = np.concatenate([part.owners for part in inner] or [np.zeros(1, int)])
     if any(type(part.node) is not cp.Variable for part in inner) or np.bincount(taken).max() > 1:
         raise Unmatched
     pieces = []
@@ -207,6 +207,7 @@ def assemble(size: int, *candidates: Rows | None) -> Region:
     families: dict[tuple[int, bool], list[tuple[Array, ...]]] = {}
     for position, rows, sizes in coupled:
         at, weights = rows.coordinates, rows.weights
+        entry: tuple[Array, ...]
         first = weights[np.cumsum(sizes) - sizes]
         if rows.degree == 2:
             fits = not boxed[at].any() and (weights == first.repeat(sizes)).all()

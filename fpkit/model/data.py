@@ -107,7 +107,7 @@ class Data:
         return datum
 
 
-def signature(node: cp.Expression) -> Hashable:
+def signature(node: cp.Expression) -> tuple:
     """What an atom is, apart from its arguments."""
     return type(node), node.shape, _frozen(node.get_data())
 

@@ -1,7 +1,7 @@
 """The sparse Jacobian of each linear atom. Entries are numbered in column-major order."""
 
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
@@ -31,10 +31,9 @@ _SELECTIONS = (
 )
 
 
-@cache
-def is_selection(kind: type) -> bool:
-    """Whether atoms of this type only move entries about."""
-    return issubclass(kind, _SELECTIONS)
+def is_selection(node: cp.Expression) -> bool:
+    """Whether the atom only moves entries about."""
+    return isinstance(node, _SELECTIONS)
 
 
 @lru_cache(maxsize=32)
@@ -93,7 +92,7 @@ class Edge:
 def edges(tree: Tree, node: cp.Expression) -> list[Edge]:
     """The Jacobian of a linear atom other than conj, real and imag."""
     data, kind = tree.data, type(node)
-    if is_selection(kind):
+    if is_selection(node):
         return _selection(tree, node)
     if kind in (AddExpression, NegExpression):
         sign = data.one if kind is AddExpression else data.minus_one

@@ -25,25 +25,34 @@ class Signal(NamedTuple):
 class Links:
     """E channels from one block X into terms of one family. Link e receives H_e X + offset.
 
-    Its columns enter the denominator of term `terms[e]` with `weights[e]`. Where `weights` is
-    None they all do, with weight one, and only X Xᴴ matters. A term's own signal has weight zero.
+    Its columns enter the denominator of term `terms[e]` with `weights[e]`, in which a term's own
+    signal has weight zero. If the stack `is_whole` all weights are one, and only X Xᴴ matters.
     """
 
     family: int
     channels: Array  # (E, m, n)
     terms: Array  # (E,)
-    weights: Array | None = None  # (E, 1, c)
+    weights: Array  # (E, 1, c)
+    bends: Array  # (E, c): each column's weight in the curvature
+    is_whole: bool = False
     offsets: Array | None = None  # (E, m, c)
     signal: Signal | None = None
-    bends: Array | None = None  # (E, c): each column's weight in the curvature
 
     @cached_property
     def interferes(self) -> bool:
-        return self.weights is None or bool(self.weights.any())
+        return bool(self.weights.any())
 
     @cached_property
-    def amplitudes(self) -> Array | None:
-        return None if self.weights is None else np.sqrt(self.weights)
+    def is_bent(self) -> bool:
+        return bool(self.bends.any())
+
+    @cached_property
+    def amplitudes(self) -> Array:
+        return np.sqrt(self.weights)
+
+    @cached_property
+    def costs(self) -> Array:
+        return -self.weights
 
     @cached_property
     def own_columns(self) -> Array | None:
@@ -52,20 +61,21 @@ class Links:
         No column may be the signal of two links. That is how a station serves its own users.
         """
         signal, count = self.signal, len(self.channels)
-        if signal is None or self.bends is None or self.weights is None or self.offsets is not None:
+        if signal is None or signal.scales is not None or self.offsets is not None:
             return None
         streams = signal.links.size // count
-        regular = np.array_equal(signal.links, np.arange(count).repeat(streams))
-        plain = (
-            signal.scales is None
-            and (self.bends == 1).all()
+        serves = (
+            np.array_equal(signal.links, np.arange(count).repeat(streams))
             and np.bincount(signal.columns).max() == 1
+            and (self.bends == 1).all()
+            and not self.weights[signal.links, 0, signal.columns].any()
         )
-        return signal.columns.reshape(count, streams) if regular and plain else None
+        return signal.columns.reshape(count, streams) if serves else None
 
     @cached_property
-    def costs(self) -> Array | None:
-        return None if self.weights is None else -self.weights
+    def dtype(self) -> np.dtype:
+        scales = self.signal.scales if self.signal else None
+        return np.result_type(*(x for x in (self.channels, self.offsets, scales) if x is not None))
 
     @cached_property
     def energies(self) -> Array:

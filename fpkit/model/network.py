@@ -54,7 +54,7 @@ class Source:
     @cached_property
     def users(self) -> list[tuple[Block, int]]:
         """Finer classes, which also tell a term's signal from its interference."""
-        bent = [links for links in self.links if links.bends is not None]
+        bent = [links for links in self.links if not links.is_whole]
         return column_classes(self.block, [w for b in bent for w in (b.bends, b.weights[:, 0])])
 
 
@@ -97,9 +97,7 @@ class Network:
         stacks = [(links, source.block) for source in sources for links in source.links]
         self.dtype = np.result_type(
             float,
-            *(complex if block.is_complex else links.channels.dtype for links, block in stacks),
-            *(links.offsets.dtype for links, _ in stacks if links.offsets is not None),
-            *(links.signal.scales.dtype for links, _ in stacks if _is_scaled(links)),
+            *(complex if block.is_complex else links.dtype for links, block in stacks),
             *(family.noise.dtype for family in families),
         )
         #: Multiplications in one evaluation.
@@ -190,7 +188,7 @@ class Network:
         output, covariance = [], None
         for links in source.links:
             as_factor = delicate or links.channels.shape[1] > SMALL
-            if wide and (links.weights is None or links.own_columns is not None):
+            if wide and (links.is_whole or links.own_columns is not None):
                 covariance = covariance or Covariance(block, factorise)
                 output.append(_through(links, block, covariance, as_factor))
                 continue
@@ -198,7 +196,7 @@ class Network:
             if not links.interferes:
                 output.append(Received(columns))
                 continue
-            if links.amplitudes is not None:
+            if not links.is_whole:
                 factor = columns * links.amplitudes
             gram = None if as_factor else outer_gram(factor)
             output.append(Received(columns, False, factor, gram))
@@ -231,10 +229,6 @@ def _without_faded(block: Array) -> Array:
     energies = np.vecdot(block.T, block.T).real
     block[:, energies < 1e-18 * energies.max()] = 0
     return block
-
-
-def _is_scaled(links: Links) -> bool:
-    return links.signal is not None and links.signal.scales is not None
 
 
 def _widen(factor: Array, links: Links, columns: Array) -> Array:

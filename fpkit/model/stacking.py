@@ -64,14 +64,19 @@ def _families(
         members.setdefault((term.kind, term.shape, rank), []).append(number)
         if term.noise not in noises:
             noises[term.noise] = semidefinite(term.noise.value, "noise matrix", term.node)
-    families, places = [], {}
+    families: list[Family] = []
+    places: dict[int, tuple[int, int]] = {}
     for (kind, shape, rank), numbers in members.items():
         places.update({number: (len(families), k) for k, number in enumerate(numbers)})
         own = [terms[number] for number in numbers]
         check_size(own[0].node, len(own) * max(shape[0], shape[1] * (kind is Kind.RATE)) ** 2)
-        noise = map(np.array, zip(*(noises[term.noise] for term in own), strict=True))
+        noise, roots, floors = map(
+            np.array, zip(*(noises[term.noise] for term in own), strict=True)
+        )
         basis = np.array([wiring.bases[number] for number in numbers]) if rank else None
-        families.append(Family(kind, own, shape, weights[numbers], groups[numbers], *noise, basis))
+        families.append(
+            Family(kind, own, shape, weights[numbers], groups[numbers], noise, roots, floors, basis)
+        )
     return families, places
 
 
@@ -94,11 +99,12 @@ def _source(
             weights = np.array([np.ravel(link.weights)[0] for link in members])
             if (weights != 1).any():
                 channels = channels * np.sqrt(weights)[:, None, None]
-            stacked.append(Links(number, channels, terms))
+            ones = np.ones((len(members), 1))
+            stacked.append(Links(number, channels, terms, ones[:, None], ones, is_whole=True))
         else:
             stacked.append(_detailed(number, family, block, members, terms))
         gain = max(gain, _gain(stacked[-1], family))
-    bends = [links.bends for links in stacked if links.bends is not None]
+    bends = [links.bends for links in stacked if not links.is_whole]
     return Source(block, stacked, column_classes(block, bends), gain)
 
 
@@ -125,15 +131,12 @@ def _detailed(number: int, family: Family, block: Block, links: list[Link], term
         signal = Signal(owners, columns, terms[owners], slots, scaled, repeats)
         if family.kind is not Kind.TRACE:  # there the signal stands in a denominator too
             np.add.at(bends, (owners, columns), np.abs(scales) ** 2)
-    bent = bends if bends.any() else None
-    return Links(number, channels, terms, weights[:, None], offsets, signal, bent)
+    return Links(number, channels, terms, weights[:, None], bends, False, offsets, signal)
 
 
 def _gain(links: Links, family: Family) -> float:
-    if family.kind is Kind.PENALTY or (links.weights is not None and links.bends is None):
+    if family.kind is Kind.PENALTY or not links.is_bent:
         return 0.0
-    gains = links.energies / links.channels[0].size
-    if links.bends is not None:
-        gains *= links.bends.max(axis=1)
+    gains = links.energies / links.channels[0].size * links.bends.max(axis=1)
     floors = family.noise_floors[links.terms]
     return float((gains / np.where(floors > 0, floors, np.inf)).max())

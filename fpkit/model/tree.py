@@ -67,8 +67,12 @@ def substitute(
     return done[id(root)]
 
 
+def _role(node: cp.Expression) -> str:
+    return _role_of(node.__class__)
+
+
 @cache
-def _role(kind: type) -> str:
+def _role_of(kind: type) -> str:
     if issubclass(kind, Leaf):
         roles = {cp.Variable: "variable", cp.Parameter: "parameter"}
         return next((role for leaf, role in roles.items() if issubclass(kind, leaf)), "constant")
@@ -99,7 +103,7 @@ class Tree:
         """CONSTANT, AFFINE or NONLINEAR."""
         if id(node) not in self._degrees:
             for new in post_order([node], self._seen):
-                self._classify(new, _role(type(new)))
+                self._classify(new, _role(new))
         return self._degrees[id(node)]
 
     def is_constant(self, node: cp.Expression) -> bool:
@@ -110,7 +114,7 @@ class Tree:
 
     def is_linear_atom(self, node: cp.Expression) -> bool:
         """Whether the atom is linear in those of its arguments that are not constant."""
-        return self._is_linear(_role(type(node)), [self.degree(arg) for arg in node.args])
+        return self._is_linear(_role(node), [self.degree(arg) for arg in node.args])
 
     def check_parameters(self) -> None:
         """Refuse parameters that have no value, or one that is not finite."""
@@ -128,7 +132,7 @@ class Tree:
         depths: dict[int, int] = {}
         constants = []
         for node in post_order(roots, self._seen):
-            role = _role(type(node))
+            role = _role(node)
             if node.args:
                 depths[id(node)] = depth = 1 + max([depths.get(id(a), 0) for a in node.args])
                 if depth > MAX_DEPTH:

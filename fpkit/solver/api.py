@@ -89,7 +89,7 @@ def solve(
 
 
 def solve_method(problem: cp.Problem, *arguments: Any, **options: Any) -> float:
-    """What ``problem.solve(method="fp")`` calls. As in CVXPY, a positional argument is the solver."""
+    """What ``problem.solve(method="fp")`` calls. A positional argument is the solver."""
     return solve(problem, **dict(zip(["solver"], arguments, strict=False)), **options).value
 
 

@@ -15,11 +15,11 @@ MOST_ITERATIONS = 1000
 
 
 def seek_feasible(setup: Setup, state: Any, out_of_time: Callable[[], bool]) -> tuple[Any, str]:
-    """The least violating state that was found, and, if it is not feasible, why the search ended."""
+    """The least violating state found, and why the search ended if that is not feasible."""
     method, best = setup.method, state
-    iterates = method.seek(state) if isinstance(method, Multipliers) else _conic(method, state)
+    seek: Any = Multipliers.seek if isinstance(method, Multipliers) else _conic
     try:
-        for new, stuck in islice(iterates, MOST_ITERATIONS):
+        for new, stuck in islice(seek(method, state), MOST_ITERATIONS):
             best = new if new.violation < best.violation else best
             if not best.violation:
                 return best, ""

@@ -160,7 +160,8 @@ def _conic(reading: Reading, options: Options, reason: str) -> Setup:
             "power balls, and constraints that ask a sum of rates or traces to be large."
         )
     form.grouping.bind()
-    objective, names = GeneralObjective(form), []
+    objective = GeneralObjective(form)
+    names: list[str] = []
     for bound in form.outline.bounds:
         if bound.rule == "matrix":
             names += _transforms([bound.parts[0].terms], None)

@@ -49,7 +49,7 @@ class ExactStep:
         #: For each block with a curvature, its columns by ball.
         self.shares: dict[Block, list[tuple[int, slice | Array]]] = {}
         for source in network.sources:
-            if any(links.weights is None or links.bends is not None for links in source.links):
+            if any(links.is_bent for links in source.links):
                 for block, _ in source.classes:
                     flat[block.index] = False
                     self._share(block, block.grid(balls))
@@ -119,7 +119,7 @@ def _modes(curvature: Curvature, quadratic: Quadratic) -> _Modes:
     if len(values) < block.rows:
         outside = slope - vectors @ along
         values, null, singular = np.append(values, 0.0), np.append(null, True), True
-        energies = np.vstack([energies, np.vecdot(outside, outside, axis=0).real])
+        energies = np.vstack([energies, np.vecdot(outside.T, outside.T).real])
     if singular:  # along a null direction, a coefficient at the level of rounding is zero
         kept = ~null | (energies.sum(axis=1) > (100 * noise) ** 2 * energies.sum())
         energies, inside = energies * kept[:, None], inside * kept[: len(inside), None]

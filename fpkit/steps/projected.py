@@ -1,6 +1,5 @@
 """The maximiser of the nonhomogeneous bound: a gradient step and a projection."""
 
-
 from fpkit.linalg import Array, energy
 from fpkit.model.sets.region import Region
 from fpkit.transforms.surrogate import Quadratic

@@ -59,11 +59,11 @@ class Scaled:
     def constraint(self, constraint: cp.Constraint) -> cp.Constraint:
         if parts := sides(constraint):
             small, large, equality = parts
-            size = sum(self.values.magnitude(side, self.sizes) for side in (small, large))
+            size = np.add(*(self.values.magnitude(side, self.sizes) for side in (small, large)))
             miss = cp.multiply(1 / _positive(size), self.expression(small) - self.expression(large))
             return miss == 0 if equality else miss <= 0
-        size = max(self.values.magnitude(arg, self.sizes).max() for arg in constraint.args) or 1.0
-        return constraint.copy([self.expression(arg) / size for arg in constraint.args])
+        unit = max(self.values.magnitude(arg, self.sizes).max() for arg in constraint.args) or 1.0
+        return constraint.copy([self.expression(arg) / unit for arg in constraint.args])
 
     def expression(self, root: cp.Expression) -> cp.Expression:
         """The same function, of the scaled unknown."""

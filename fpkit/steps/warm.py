@@ -1,4 +1,4 @@
-"""The exact step by Cholesky factorisations, for large blocks that each have a ball of their own."""
+"""The exact step by Cholesky factorisations, for large blocks that each have their own ball."""
 
 import numpy as np
 

@@ -23,7 +23,9 @@ from fpkit.symbolic import formulas
 from fpkit.symbolic.derivation import Derivation, Section
 from fpkit.symbolic.formulas import TermFormulas, symbol_name
 from fpkit.symbolic.sketch import Call, Sketch
+from fpkit.transforms.coefficients import Bound
 from fpkit.transforms.general import general_form
+from fpkit.transforms.term_sum import TermSum
 
 _CEILINGS = {"eigenvalue": "largest eigenvalue", "frobenius": "Frobenius norm", "trace": "trace"}
 
@@ -226,7 +228,7 @@ class _Author:
             "and linear terms add to the linear coefficient."
         )
         bound = Call("=", f_n, Call("+", f_q, Call("-", shared["loss"])))
-        flat = f"Here lambda is the {_CEILINGS[self.curvature]} of L, so the curvature is a multiple of I."
+        flat = f"Here lambda is the {_CEILINGS[self.curvature]} of L, and takes its place."
         step = self.plan.step if self.plan else "exact"
         if step == "projected":
             move = Call("←", X, Call("project", shared["gradient"]))
@@ -255,7 +257,9 @@ class _Author:
 
     def _general(self, roots: list[cp.Expression]) -> list[Section]:
         inside = {id(node) for node in post_order(roots, set())}
-        below, above, rules = [], [], dict[Hashable, list[Any]]()
+        below: list[TermSum] = []
+        above: list[TermSum] = []
+        rules: dict[Hashable, list[Bound]] = {}
         for bound in general_form(self.reading).outline.bounds:
             if bound.rule.startswith("matrix"):
                 if id(bound.parts[0]) in inside:
@@ -292,8 +296,6 @@ class _Author:
             Section(
                 "Step",
                 [],
-                remark
-                if sections or roots == []
-                else "The problem is convex, and CVXPY solves it.",
+                remark if sections or not roots else "The problem is convex, and CVXPY solves it.",
             ),
         ]

@@ -39,8 +39,14 @@ _CALLS = {
 
 _ESCAPES = {
     **{character: "\\" + character for character in "#$%&_{}"},
-    "\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ ", "…": r"\dots ",
-    "'": r"\prime ", '"': r"\prime\prime ", "`": r"\prime ",
+    "\\": r"\backslash ",
+    "^": r"\wedge ",
+    "~": r"\sim ",
+    " ": r"\ ",
+    "…": r"\dots ",
+    "'": r"\prime ",
+    '"': r"\prime\prime ",
+    "`": r"\prime ",
 }
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
 _GREEK += " upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"

@@ -1,8 +1,7 @@
 """CVXPY expressions in SymPy, with parts of one form shown once, under an index."""
 
-import os
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations, count
 from typing import Any
@@ -127,9 +126,7 @@ class Sketch:
             if not (varying := _dependence(names, letters)):
                 return sp.Symbol(names[0][1])
             distinct = list(dict.fromkeys(name for _, name in names))
-            symbol = sp.Symbol(
-                f"{_stem(os.path.commonprefix(distinct)) or _stem(distinct[0])}_{varying}"
-            )
+            symbol = sp.Symbol(f"{_stem(distinct[0])}_{varying}")
             shown = distinct if len(distinct) <= 3 else [*distinct[:2], "…", distinct[-1]]
             self.legend.setdefault(symbol, Call("∈", symbol, *map(sp.Symbol, shown)))
             return symbol
@@ -208,7 +205,7 @@ def _number(value: Any) -> Any:
     )
 
 
-def _dependence(values: list[tuple[tuple[int, ...], Hashable]], letters: str) -> str:
+def _dependence(values: Sequence[tuple[tuple[int, ...], Hashable]], letters: str) -> str:
     """The fewest indices that determine the value."""
     for size in range(min(len(letters), 3)):
         for chosen in combinations(range(len(letters)), size):

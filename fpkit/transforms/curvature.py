@@ -11,7 +11,7 @@ from fpkit.model.layout import Block
 
 
 class Curvature:
-    """L for `block`, some columns of `source`, held as stacks of the rows of F. `known` is the part of L that further rows add.
+    """L for `block`, some columns of `source`, as the rows of F and the gram `known` of others.
 
     With far fewer rows than columns, all work happens in the span of the rows and L is never
     formed. The same goes for a `delicate` L, whose small eigenvalues would be lost by forming it.

@@ -115,8 +115,9 @@ class GeneralObjective:
             )
             advice = " at a feasible point. Add a constraint that keeps it so"
             raise DomainError(
-                f"Cannot bound {describe(sign.within)}: its {sign.role} {describe(sign.expression)} "
-                f"must be {wanted}, but is {sign.sign * np.nanmin(found):.4g}"
+                f"Cannot bound {describe(sign.within)}: its {sign.role} "
+                f"{describe(sign.expression)} must be {wanted}, "
+                f"but is {sign.sign * np.nanmin(found):.4g}"
                 f"{'' if sign.role == 'weight' else advice}."
             )
 

@@ -30,6 +30,12 @@ class Evaluated(NamedTuple):
     bounds: TermBounds
     rotation: Array | None
 
+    @property
+    def auxiliary(self) -> Array:
+        """Y, for the numerator as it was written."""
+        slope = self.bounds.slope
+        return slope if self.rotation is None else slope @ adjoint(self.rotation)
+
 
 class MatrixObjective:
     """constants[j] + linear[j] · x + the terms of group j.
@@ -204,9 +210,7 @@ class InverseFree:
         self.auxiliaries: dict[int, Array] = {}
         for number, (family, part) in enumerate(zip(start.families, start.evaluated, strict=True)):
             if family.kind is Kind.TRACE or (family.kind is Kind.RATE and family.shape[0] > SMALL):
-                slope = part.bounds.slope
-                turned = part.rotation is not None
-                self.auxiliaries[number] = slope @ adjoint(part.rotation) if turned else slope
+                self.auxiliaries[number] = part.auxiliary
 
     def bound(self, point: Array, known: MatrixState) -> Quadratic:
         """The next bound around `point`. `known` saves work if it is the state at that point."""

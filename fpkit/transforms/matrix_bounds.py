@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.atoms import matrix_shape
-from fpkit.linalg import Array, adjoint, as_matrix, inner
+from fpkit.linalg import Array, adjoint, as_matrix, inner, upper_factor
 from fpkit.model.calculus import Values
 from fpkit.model.layout import Block
 from fpkit.model.terms import Kind, Term
@@ -72,7 +72,7 @@ def _roots(quadratic: Quadratic, caution: Callable[[], float] | None) -> list[tu
         rows = np.concatenate(
             [caution() ** 0.5 * own.root(), (1 - caution()) ** 0.5 * piece.root()]
         )
-        found.append((piece.block, np.linalg.qr(rows, mode="r")))
+        found.append((piece.block, upper_factor(rows)))
     return found
 
 
@@ -104,7 +104,9 @@ def _above(term: Term) -> Bound:
     offset = Coefficient()
     weighted = numerator @ right.expression
     if factors:
-        half = sum(w * (z @ a.expression) for (w, z), a in zip(factors, anchors, strict=True))
+        half: cp.Expression = sum(
+            w * (z @ a.expression) for (w, z), a in zip(factors, anchors, strict=True)
+        )
         fraction = _fraction(weighted, rest.expression + half + half.H)
     else:
         whitening = np.linalg.inv(np.linalg.cholesky(term.noise.value))

@@ -96,8 +96,8 @@ def gather(
         back = _PullBack(source, reception.delicate)
         for links, received in zip(source.links, reception.received[number], strict=True):
             family = links.family
-            if links.weights is None:
-                back.add_whole(links, filters[family], strengths and strengths[family])
+            if links.is_whole:
+                back.add_whole(links, filters[family], strengths[family] if strengths else None)
             elif received.own_only:
                 back.add_serving(links, received.columns, slopes[family], filters[family])
             else:
@@ -145,6 +145,7 @@ class _PullBack:
 
     def add_serving(self, links: Links, signals: Any, slope: Array, filters: Array) -> None:
         """Links whose own signals alone were received: Λ now, and − L X with the others."""
+        assert links.own_columns is not None and links.signal is not None
         own, (count, streams) = links.of_terms(filters), links.own_columns.shape
         self.serving.append((links, own @ links.channels))
         pulls = slope[links.signal.terms, :, links.signal.slots].reshape(count, streams, -1)
@@ -154,7 +155,7 @@ class _PullBack:
         self.transposed += linear
 
     def add_detailed(self, links: Links, received: Any, slope: Array, filters: Array) -> None:
-        if links.bends is not None:
+        if links.is_bent:
             own = links.of_terms(filters)
             self.separate.append((links, own @ links.channels))
         if links.interferes:
@@ -166,7 +167,7 @@ class _PullBack:
             if signal.scales is not None:
                 columns = columns * signal.scales.conj()
             if signal.repeats:
-                np.add.at(residual, (signal.links, slice(None), signal.columns), columns)
+                np.add.at(residual.mT, (signal.links, signal.columns), columns)
             else:
                 residual[signal.links, :, signal.columns] += columns
         self.transposed += residual.reshape(-1, self.block.columns).T @ links.conjugate_rows

@@ -83,7 +83,7 @@ class Grouping:
             if pure and (terms := self._terms(total := AddExpression(pure), 0)):
                 return AddExpression([reshaped(self._leaf(terms, total), node.shape), *others])
         elif node.is_real() and (node.size == 1 or type(node) in (DivExpression, cp.log)):
-            entries = []
+            entries: list[Terms] = []
             while len(entries) < node.size and (terms := self._terms(node, len(entries))):
                 entries.append(terms)
             if len(entries) == node.size:

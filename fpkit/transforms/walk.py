@@ -249,26 +249,26 @@ class Walk:
                     "which is not affine."
                 )
             stand_in = self.bound(argument, side * direction)
-            if side * direction == ABOVE and not node.is_atom_affine():
-                if argument.is_nonneg() or not self._direction(node, position):
-                    stand_in = nonneg_wrap(stand_in)
+            nonnegative = argument.is_nonneg() or not self._direction(node, position)
+            if nonnegative and side * direction == ABOVE and not node.is_atom_affine():
+                stand_in = nonneg_wrap(stand_in)
             stand_ins[position] = stand_in, direction
         return stand_ins
 
     def _tangent(self, node: cp.Expression, side: int) -> cp.Expression:
         moving = [i for i, argument in enumerate(node.args) if not self.tree.is_constant(argument)]
-        if (squares := squared_entries(self.tree, node)) and is_power(node, 2):
-            if squares[0] is not node.args[0]:  # |z|² is smooth where |z| is not
-                column = reshaped(squares[0], (1, node.size))
-                return reshaped(self._tangent(cp.sum_squares(column, axis=0), side), node.shape)
+        squares = squared_entries(self.tree, node)
+        if squares and squares[0] is not node.args[0]:  # |z|² is smooth where |z| is not
+            row = reshaped(squares[0], (1, node.size))
+            return reshaped(self._tangent(cp.sum_squares(row, axis=0), side), node.shape)
         curved = node.is_atom_convex() or node.is_atom_concave()
         allowed = squares or type(node) in (cp.log, cp.log_det) or is_power(node, 2)
         allowed = allowed or self._any_tangent or self._holds_ratio(node)
         if not (curved and allowed and has_tangent(node, moving)):
             shape = "convex" if node.is_atom_convex() else "concave"
             raise FormError(
-                f"Cannot bound {describe(node)} from {'below' if side == BELOW else 'above'}: it is "
-                f"{shape if curved else 'neither convex nor concave'}, and is not a ratio, a "
+                f"Cannot bound {describe(node)} from {'below' if side == BELOW else 'above'}: "
+                f"it is {shape if curved else 'neither convex nor concave'}, and is not a ratio, a "
                 "square or a logarithm. A norm or modulus can often be replaced by its square."
             )
         stand_ins = {position: (node.args[position], 0) for position in moving}

@@ -155,7 +155,7 @@ def test_truncated_and_oversized_files(rng, tmp_path, monkeypatch, name):
     whole = path.read_bytes()
     with monkeypatch.context() as patch:
         patch.setattr(arrays, "MAX_ENTRIES", 90)
-        with pytest.raises(fp.LimitError, match="H has .* entries"):
+        with pytest.raises(fp.LimitError, match=r"H has .* entries"):
             isac.load_network(path)
     for length in (100, len(whole) // 2, len(whole) - 9):
         path.write_bytes(whole[:length])

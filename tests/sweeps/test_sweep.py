@@ -63,7 +63,8 @@ def point(x):
     print(x, flush=True)
     time.sleep(60 * (x == 3 and not os.path.exists("hurry")))
     return x * x
-print([r["value"] for r in fp.sweep(point, {"x": range(5)}, n_jobs=1, checkpoint="kept", progress=False)])
+records = fp.sweep(point, {"x": range(5)}, n_jobs=1, checkpoint="kept", progress=False)
+print([record["value"] for record in records])
 """
     start = partial(subprocess.Popen, [sys.executable, "-c", script], cwd=tmp_path, text=True)
     environment = os.environ | {"PYTHONPATH": str(ROOT)}

@@ -103,3 +103,15 @@ def test_the_noise_survives_interference_120_db_above_it(rng):
     total = 1e-12 * np.eye(2) + fp.gram(Q @ x)
     problem = cp.Problem(cp.Maximize(fp.rate(Q @ x[:, 0], total - fp.gram(Q @ x[:, 0]))))
     assert fp.solve(problem, max_iters=0).history[0] == pytest.approx(np.log1p(1e12), rel=1e-10)
+
+
+@pytest.mark.parametrize("own", ["excluded", "included"])
+@pytest.mark.parametrize("function", [fp.rate, lambda A, B: cp.trace(fp.ratio(A, B))])
+def test_a_wide_block_is_read_right_wherever_the_signal_stands(rng, monkeypatch, function, own):
+    monkeypatch.setattr(network, "LARGE", 0)
+    W, terms = cp.Variable((3, 8), complex=True), []
+    for k, H in enumerate(gaussian(rng, 4, 2, 3)):
+        A, B = H @ W[:, 2 * k : 2 * k + 2], np.eye(2) + fp.gram(H @ W)
+        terms.append(function(A, B if own == "included" else B - fp.gram(A)))
+    objective = cp.Maximize(sum(terms) - 0.1 * cp.sum_squares(W))
+    assert fp.verify(cp.Problem(objective, [cp.sum_squares(W) <= 1]), samples=9).ok

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpkit.errors import DomainError
 from fpkit.linalg import Array
-from fpkit.solver.protocols import Objective, State, Step
+from fpkit.solver.protocols import Objective, Step
 
 #: The bound around a point, given the latest state, which may be the state at that point.
 BoundAt = Callable[[Array, Any], Any]
@@ -28,14 +28,14 @@ def try_at(objective: Objective, point: Array) -> Any:
     return state if np.isfinite(state.value) else None
 
 
-def plain(objective: Objective, step: Step, state: Any, bound_at: BoundAt) -> Iterator[State]:
+def plain(objective: Objective, step: Step, state: Any, bound_at: BoundAt) -> Iterator[Any]:
     """Bound, maximise, repeat: the paper's Algorithms 1 and 2."""
     while True:
         state = objective.at(step.maximise(bound_at(state.point, state)))
         yield state
 
 
-def nesterov(objective: Objective, step: Step, state: Any, bound_at: BoundAt) -> Iterator[State]:
+def nesterov(objective: Objective, step: Step, state: Any, bound_at: BoundAt) -> Iterator[Any]:
     """The paper's Algorithm 3, which does not restart, and so is not monotone."""
     previous = state.point
     for iteration in count(1):
@@ -46,7 +46,7 @@ def nesterov(objective: Objective, step: Step, state: Any, bound_at: BoundAt) ->
         yield state
 
 
-def restarted(objective: Objective, step: Step, state: Any) -> Iterator[State]:
+def restarted(objective: Objective, step: Step, state: Any) -> Iterator[Any]:
     """Extrapolation that never lowers the objective.
 
     The iterates are the extrapolated points themselves, projected, so that one evaluation serves

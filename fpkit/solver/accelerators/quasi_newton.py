@@ -12,7 +12,7 @@ from scipy.linalg.blas import daxpy
 
 from fpkit.linalg import EPS, Array
 from fpkit.solver.accelerators.extrapolation import restarted, try_at
-from fpkit.solver.protocols import Objective, State, Step
+from fpkit.solver.protocols import Objective, Step
 
 MEMORY = 8
 #: Extrapolation hands over once an iteration gains less than this fraction of the scale.
@@ -28,7 +28,7 @@ class _Pair(NamedTuple):
     product: float
 
 
-def hybrid(objective: Objective, step: Step, state: Any) -> Iterator[State]:
+def hybrid(objective: Objective, step: Step, state: Any) -> Iterator[Any]:
     """Restarted extrapolation while it makes long strides, then the quasi-Newton method."""
     for count, new in enumerate(restarted(objective, step, state), start=1):
         gain, state = new.value - state.value, new
@@ -39,7 +39,7 @@ def hybrid(objective: Objective, step: Step, state: Any) -> Iterator[State]:
     yield from quasi_newton(objective, step, state)
 
 
-def quasi_newton(objective: Objective, step: Step, state: Any) -> Iterator[State]:
+def quasi_newton(objective: Objective, step: Step, state: Any) -> Iterator[Any]:
     """Never lowers the objective beyond rounding: a failed search gives way to a plain step."""
     pairs: deque[_Pair] = deque(maxlen=MEMORY)
     last: tuple[Array, Array] | None = None
