@@ -1,0 +1,1 @@
+"""Races and costs. Run them with `make bench`."""
