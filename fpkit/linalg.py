@@ -1,12 +1,14 @@
 """Dense linear algebra on stacks of matrices. Leading axes are batch axes throughout."""
 
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
+
+from fpkit.caching import cached
 
 Array = NDArray[Any]
 Index = slice | Array
@@ -31,6 +33,11 @@ def single(array: Any) -> Any:
     return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
 
 
+def precision(array: Array) -> float:
+    """The machine epsilon of an array's type."""
+    return 2.0**-23 if array.dtype.char in "fF" else EPS
+
+
 def as_matrix(value: Array) -> Array:
     """A scalar or vector as a column."""
     return value if value.ndim >= 2 else value.reshape(-1, 1)
@@ -41,6 +48,13 @@ def compact(index: Array) -> Index:
     if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():
         return slice(int(index[0]), int(index[-1]) + 1)
     return index
+
+
+@lru_cache(maxsize=16)
+def identity(order: int) -> Array:
+    matrix = np.eye(order)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def adjoint(matrix: Array) -> Array:
@@ -58,7 +72,8 @@ def energy(array: Array) -> float:
 
 def inner(left: Array, right: Array) -> Array:
     """Re tr(leftᴴ right) for each matrix of a stack."""
-    return np.add.reduce((left.conj() * right).real, axis=(-2, -1))
+    shape = (*left.shape[:-2], -1) if left.size else (*left.shape[:-2], 0)
+    return np.vecdot(left.reshape(shape), right.reshape(shape)).real
 
 
 def outer_gram(factor: Array) -> Array:
@@ -107,27 +122,35 @@ def lower_factor(matrix: Array) -> Array:
     return factor.T
 
 
-class Cholesky:
-    """A stack of positive definite matrices B = R Rᴴ, held as the lower triangular R."""
+class Definite:
+    """A stack of positive definite matrices B, and their lower triangular factors: B = R Rᴴ."""
 
-    def __init__(self, lower: Array) -> None:
-        self.lower = lower
-        self.order = lower.shape[-1]
-
-    @classmethod
-    def of(cls, matrix: Array) -> "Cholesky":
-        if matrix.shape[-1] <= SMALL:
-            return cls(
-                np.sqrt(matrix.real) if matrix.shape[-1] == 1 else np.linalg.cholesky(matrix)
-            )
-        return cls(np.array([lower_factor(one) for one in matrix]))
+    def __init__(self, matrix: Array) -> None:
+        self.matrix: Array | None = matrix
+        self.order = matrix.shape[-1]
 
     @classmethod
-    def of_gram(cls, factor: Array) -> "Cholesky":
-        """Factorise X Xᴴ by a QR decomposition of Xᴴ, which does not square the condition."""
-        return cls(adjoint(upper_factor(adjoint(factor))))
+    def of_gram(cls, factor: Array) -> "Definite":
+        """X Xᴴ, factorised by a QR decomposition of Xᴴ, which does not square the condition."""
+        lower = adjoint(upper_factor(adjoint(factor)))
+        definite = cls(lower)
+        definite.matrix, definite.__dict__["lower"] = None, lower
+        return definite
 
-    @cached_property
+    @cached
+    def lower(self) -> Array:
+        assert self.matrix is not None
+        if self.order > SMALL:
+            return np.array([lower_factor(one) for one in self.matrix])
+        return np.sqrt(self.matrix.real) if self.order == 1 else np.linalg.cholesky(self.matrix)
+
+    def solve(self, right: Array) -> Array:
+        """B⁻¹ right."""
+        if self.matrix is None or self.order > SMALL:
+            return self.backward(self.forward(right))
+        return right / self.matrix.real if self.order == 1 else np.linalg.solve(self.matrix, right)
+
+    @cached
     def inverse(self) -> Array:
         return np.linalg.inv(self.lower)
 
@@ -169,7 +192,7 @@ def largest_eigenvalues(stack: Array) -> Array:
     if order <= SMALL:
         return np.linalg.eigvalsh(stack)[:, -1] * (1 + 8 * EPS)
     units = stack.diagonal(axis1=1, axis2=2).real.max(axis=1)
-    units, tolerance = np.where(units > 0, units, 1.0), max(1e-10, 10 * np.finfo(stack.dtype).eps)
+    units, tolerance = np.where(units > 0, units, 1.0), max(1e-10, 10 * precision(stack))
     basis = np.empty((count, min(order, 64), order), stack.dtype)
     first = np.random.default_rng(0).standard_normal(order)
     basis[:, 0] = first / np.linalg.norm(first)

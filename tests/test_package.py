@@ -14,7 +14,7 @@ from fpkit import isac
 from tests.support import ROOT, broadcast, gaussian
 
 LAYERS = [
-    *("errors", "linalg", "threads", "cvxpy_private", "atoms"),
+    *("errors", "caching", "linalg", "threads", "cvxpy_private", "atoms"),
     *("model", "transforms", "steps", "solver", "checks", "symbolic", "sweeps"),
 ]
 

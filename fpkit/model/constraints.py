@@ -13,6 +13,7 @@ from fpkit.model.data import Datum
 from fpkit.model.jacobians import numbered, reduced_entries
 from fpkit.model.linear import Linear, Summand
 from fpkit.model.scalars import Unmatched, divided_weight, squared_entries
+from fpkit.model.sets.ball import Ball
 from fpkit.model.sets.balls import Balls
 from fpkit.model.sets.base import FeasibleSet
 from fpkit.model.sets.box import Box
@@ -225,7 +226,9 @@ def assemble(size: int, *candidates: Rows | None) -> Region:
     sets: list[FeasibleSet] = []
     for (degree, equality), members in families.items():
         at, sizes, limits, *prices = map(np.concatenate, zip(*members, strict=True))
-        if degree == 2:
+        if degree == 2 and not equality and limits.size == 1 and limits[0] > 0:
+            sets.append(Ball(compact(at), sizes, limits))
+        elif degree == 2:
             sets.append(Balls(compact(at), sizes, limits, equality))
         else:
             sets.append(Budgets(Box(compact(at), lower[at], upper[at]), sizes, prices[0], limits))

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fpkit.linalg import Array, adjoint, lower_factor, outer_gram
+from fpkit.linalg import Array, adjoint, lower_factor, outer_gram, precision
 
 
 class Covariance:
@@ -43,7 +43,7 @@ def _root(matrix: Array) -> Array | None:
     """R with R Rᴴ = S to rounding: thin, or else square and lower triangular."""
     order = len(matrix)
     (pivoted,) = get_lapack_funcs(("pstrf",), (matrix,))
-    rounding = 4 * np.finfo(matrix.dtype).eps * matrix.diagonal().real.max()
+    rounding = 4 * precision(matrix) * matrix.diagonal().real.max()
     factor, pivots, rank, _ = pivoted(matrix, tol=rounding, lower=True)
     if rank > 0.7 * order:  # the triangle then saves more than the rank does
         try:

@@ -1,12 +1,12 @@
 """Stacks of channels from one block of the point into the terms of one family."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from fpkit.caching import cached
 from fpkit.linalg import Array, single
 
 
@@ -38,23 +38,27 @@ class Links:
     offsets: Array | None = None  # (E, m, c)
     signal: Signal | None = None
 
-    @cached_property
+    @cached
     def interferes(self) -> bool:
         return bool(self.weights.any())
 
-    @cached_property
+    @cached
     def is_bent(self) -> bool:
         return bool(self.bends.any())
 
-    @cached_property
+    @cached
+    def is_evenly_bent(self) -> bool:
+        return bool((self.bends == 1).all())
+
+    @cached
     def amplitudes(self) -> Array:
         return np.sqrt(self.weights)
 
-    @cached_property
+    @cached
     def costs(self) -> Array:
         return -self.weights
 
-    @cached_property
+    @cached
     def own_columns(self) -> Array | None:
         """Of shape (E, d), if each link's signal is d columns and its interference all the others.
 
@@ -67,36 +71,36 @@ class Links:
         serves = (
             np.array_equal(signal.links, np.arange(count).repeat(streams))
             and np.bincount(signal.columns).max() == 1
-            and (self.bends == 1).all()
+            and self.is_evenly_bent
             and not self.weights[signal.links, 0, signal.columns].any()
         )
         return signal.columns.reshape(count, streams) if serves else None
 
-    @cached_property
+    @cached
     def dtype(self) -> np.dtype:
         scales = self.signal.scales if self.signal else None
         return np.result_type(*(x for x in (self.channels, self.offsets, scales) if x is not None))
 
-    @cached_property
+    @cached
     def energies(self) -> Array:
         """‖H_e‖² for each link."""
         flat = self.channels.reshape(len(self.channels), -1)
         return np.vecdot(flat, flat).real
 
-    @cached_property
+    @cached
     def rows(self) -> Array:
         return self.channels.reshape(-1, self.channels.shape[-1])
 
-    @cached_property
+    @cached
     def conjugate_rows(self) -> Array:
         return self.rows.conj()
 
-    @cached_property
+    @cached
     def layers(self) -> Array:
         """For each link, how many earlier ones lead to the same term. Links are sorted by term."""
         return np.arange(self.terms.size) - np.searchsorted(self.terms, self.terms)
 
-    @cached_property
+    @cached
     def runs(self) -> list[tuple[slice, slice]] | None:
         """(terms, links) as a few pairs of slices, if the links lead to distinct terms."""
         cuts = [0, *(np.flatnonzero(np.diff(self.terms) != 1) + 1).tolist(), self.terms.size]

@@ -1,11 +1,11 @@
 """Matrix terms as stacked arrays, so that evaluating all of them takes a few large products."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fpkit.caching import cached
 from fpkit.linalg import SMALL, Array, energy, inner_gram, outer_gram, single
 from fpkit.model.covariance import Covariance
 from fpkit.model.layout import Block
@@ -37,6 +37,10 @@ class Family:
     noise_floors: Array  # (T,): the smallest eigenvalues
     basis: Array | None
 
+    @cached
+    def is_unweighted(self) -> bool:
+        return bool((self.weights == 1).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -51,7 +55,7 @@ class Source:
     classes: list[tuple[Block, int]] = field(default_factory=list)  # (columns, the first of them)
     gain: float = 0.0
 
-    @cached_property
+    @cached
     def users(self) -> list[tuple[Block, int]]:
         """Finer classes, which also tell a term's signal from its interference."""
         bent = [links for links in self.links if not links.is_whole]
@@ -111,7 +115,7 @@ class Network:
         """The array in the precision of the channels."""
         return single(array) if self.is_single else array
 
-    @cached_property
+    @cached
     def single(self) -> "Network":
         """The same terms with channels in single precision, in units of their terms' noise."""
         levels = [np.sqrt(family.noise_floors)[:, None, None] for family in self.families]

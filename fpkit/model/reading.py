@@ -1,11 +1,11 @@
 """What fpkit knows of a problem's form. It is worked out once, and kept while the problem lives."""
 
-from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
+from fpkit.caching import cached
 from fpkit.cvxpy_private import own_domain
 from fpkit.errors import FormError
 from fpkit.model.constraints import assemble, difference, implied, read_rows
@@ -62,7 +62,7 @@ class Reading:
         """Whether a constraint has the form of a simple set, whatever its numbers."""
         return self._rows[position] is not None
 
-    @cached_property
+    @cached
     def domain(self) -> list[cp.Constraint]:
         """The convex constraints that atoms such as sqrt and log impose on their arguments."""
         return [
@@ -77,7 +77,7 @@ class Reading:
     def region_within_domain(self) -> Region:
         return self._region_within_domain.value
 
-    @cached_property
+    @cached
     def _region_within_domain(self) -> Datum:
         rows = (read_rows(self.linear, constraint) for constraint in self.domain)
         return self.tree.data.defer(assemble, self.layout.size, *self._rows, *rows)

@@ -86,10 +86,9 @@ def _source(
     split = sum(link.channel.size for link in links) * block.columns >= _WORTH_SPLITTING
     stacks: dict[tuple[int, int, str], list[Link]] = {}
     for link in links:
-        even = isinstance(link.weights, float) or np.ptp(link.weights) == 0
-        role = "detailed"
-        if split and even and link.offset is None and not link.signal:
-            role = "whole"
+        plain = split and link.offset is None and not link.signal
+        even = plain and (isinstance(link.weights, float) or np.ptp(link.weights) == 0)
+        role = "whole" if even else "detailed"
         stacks.setdefault((places[link.term][0], len(link.channel), role), []).append(link)
     stacked, gain = [], 0.0
     for (number, _, role), members in stacks.items():

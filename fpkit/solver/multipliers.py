@@ -6,12 +6,12 @@ climbs the multipliers take the values that the penalty suggests.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from fpkit.caching import cached
 from fpkit.linalg import Array
 from fpkit.model.layout import Layout
 from fpkit.solver.accelerators.quasi_newton import quasi_newton
@@ -51,7 +51,7 @@ class Penalised:
         squares = self.multipliers @ self.multipliers
         self.value = lagrangian.worth * terms.value - squares / (2 * lagrangian.penalty)
 
-    @cached_property
+    @cached
     def surrogate(self) -> Quadratic:
         return self.terms.weighted(self.weights)
 

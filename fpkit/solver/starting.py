@@ -1,10 +1,10 @@
 """Starting points: the user's, made feasible, or seeded draws."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fpkit.caching import cached
 from fpkit.errors import DomainError
 from fpkit.linalg import Array
 from fpkit.model.describe import describe
@@ -34,11 +34,11 @@ class Starts:
         self.objective, self.region = setup.objective, setup.region
         self.is_general = isinstance(self.objective, GeneralObjective)
 
-    @cached_property
+    @cached
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.options.seed)
 
-    @cached_property
+    @cached
     def sizes(self) -> Array:
         known = self.region.draw(np.random.default_rng(0))
         sizes = natural_sizes(self.reading, known) if np.isnan(known).any() else np.ones(known.size)

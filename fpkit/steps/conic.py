@@ -1,11 +1,11 @@
 """The step for everything else: CVXPY maximises the bound under the problem's constraints."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
+from fpkit.caching import cached
 from fpkit.errors import SolverError
 from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
@@ -101,6 +101,6 @@ class _Compiled:
         self.constraints = constraints + scaled.extra + reach
         self.problem = cp.Problem(cp.Maximize(gain), self.constraints)
 
-    @cached_property
+    @cached
     def probe(self) -> cp.Problem:
         return cp.Problem(cp.Maximize(self.direction @ self.scaled.unknown), self.constraints)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpkit.linalg import Array, adjoint, energy
+from fpkit.linalg import Array, adjoint, energy, precision
 from fpkit.model.layout import Block
 from fpkit.model.network import Network
 from fpkit.model.sets.balls import Balls
@@ -26,6 +26,7 @@ class _Modes(NamedTuple):
     inside: Array  # vectorsᴴ Λ
     outside: Array | None  # the part of Λ that the vectors do not span
     energies: Array  # (k, columns)
+    is_singular: bool
 
 
 class ExactStep:
@@ -93,11 +94,13 @@ class ExactStep:
         return self.region.project(point)
 
     def _solve(self, mode: _Modes, multipliers: Array, point: Array) -> None:
-        shifts = np.empty(mode.block.columns)
-        for ball, columns in self.shares[mode.block]:
+        shares = self.shares[mode.block]
+        shifts = multipliers[shares[0][0]] if len(shares) == 1 else np.empty(mode.block.columns)
+        for ball, columns in shares if len(shares) > 1 else ():
             shifts[columns] = multipliers[ball]
         divisors = mode.values[:, None] + shifts
-        divisors[divisors == 0] = np.inf
+        if mode.is_singular:
+            divisors[divisors == 0] = np.inf
         if mode.outside is None:
             solution = mode.vectors @ (mode.inside / divisors)
         else:
@@ -108,10 +111,11 @@ class ExactStep:
 def _modes(curvature: Curvature, quadratic: Quadratic) -> _Modes:
     block, (values, vectors) = curvature.block, curvature.spectrum
     slope, here = block.read(quadratic.slope), block.read(quadratic.point)
-    rotate, top = adjoint(vectors), values.max(initial=0.0)
-    noise = block.rows**0.5 * float(np.finfo(values.dtype).eps)
-    null = values <= top * (noise**2 if curvature.is_thin else noise)
-    if singular := null.any():
+    rotate, listed = adjoint(vectors), values.tolist() or [0.0]
+    noise = block.rows**0.5 * precision(values)
+    least = max(listed) * (noise**2 if curvature.is_thin else noise)
+    null = values <= least
+    if singular := min(listed) <= least:
         values = np.where(null, 0.0, values)
     along = rotate @ slope
     inside = along + values[:, None] * (rotate @ here)
@@ -124,7 +128,7 @@ def _modes(curvature: Curvature, quadratic: Quadratic) -> _Modes:
         kept = ~null | (energies.sum(axis=1) > (100 * noise) ** 2 * energies.sum())
         energies, inside = energies * kept[:, None], inside * kept[: len(inside), None]
         outside = None if outside is None else outside * kept[-1]
-    return _Modes(block, values, vectors, inside, outside, energies)
+    return _Modes(block, values, vectors, inside, outside, energies, singular)
 
 
 def _multiplier(values: Array, energies: Array, budget: float) -> float:
@@ -135,15 +139,18 @@ def _multiplier(values: Array, energies: Array, budget: float) -> float:
     """
     if budget == 0:
         return np.inf
-    if not energies.all():
-        values, energies = values[energies > 0], energies[energies > 0]
-    shares = np.sqrt(energies / budget)
-    multiplier = float((shares - values).max(initial=0.0))
+    modes = [
+        (v, (e / budget) ** 0.5)
+        for v, e in zip(values.tolist(), energies.tolist(), strict=True)
+        if e
+    ]
+    multiplier = max([0.0, *(share - value for value, share in modes)])
     for _ in range(100):
-        shifted = values + multiplier
-        amplitudes = shares / shifted
-        used = float(amplitudes @ amplitudes)
+        used = fall = 0.0
+        for value, share in modes:
+            part = (share / (value + multiplier)) ** 2
+            used, fall = used + part, fall + part / (value + multiplier)
         if used <= 1 + 1e-14:
             break
-        multiplier += used * (used**0.5 - 1) / float((amplitudes / shifted) @ amplitudes)
+        multiplier += used * (used**0.5 - 1) / fall
     return multiplier

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpkit.linalg import Array, energy
+from fpkit.linalg import Array, energy, precision
 from fpkit.model.layout import Block
 from fpkit.model.network import Network
 from fpkit.model.sets.region import Region
@@ -47,7 +47,7 @@ class WarmStep(ExactStep):
         )
         multiplier = self.multipliers.get(block) or (energy(slope) / budget) ** 0.5
         for _ in range(_MOST_FACTORISATIONS):
-            if not multiplier > 100 * np.finfo(matrix.dtype).eps * matrix.trace().real:
+            if not multiplier > 100 * precision(matrix) * matrix.trace().real:
                 break
             inverse = curvature.inverse(multiplier).T
             solution = here + (slope - multiplier * here) @ inverse

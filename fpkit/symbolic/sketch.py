@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from functools import cached_property
 from itertools import combinations, count
 from typing import Any
 
@@ -16,6 +15,7 @@ from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
+from fpkit.caching import cached
 from fpkit.cvxpy_private import constant_name
 from fpkit.model.describe import describe, function_name
 from fpkit.model.spellings import unbroadcast
@@ -157,11 +157,11 @@ class Sketch:
     def _is_data(self, node: cp.Expression) -> bool:
         return self.tree.is_constant(node) and not self.tree.data.of(node).varies
 
-    @cached_property
+    @cached
     def _capitals(self) -> Iterator[str]:
         return self._fresh("HGFEDCKMNPQ")
 
-    @cached_property
+    @cached
     def _small_letters(self) -> Iterator[str]:
         return self._fresh("ceq")
 

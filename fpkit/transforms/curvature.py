@@ -1,12 +1,12 @@
 """The curvature L = Fᴴ F that the columns of a block share in a quadratic bound."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fpkit.linalg import SMALL, Array, adjoint, inner_gram, lower_factor, outer_gram
+from fpkit.caching import cached
+from fpkit.linalg import SMALL, Array, adjoint, inner_gram, lower_factor, outer_gram, precision
 from fpkit.model.layout import Block
 
 
@@ -24,13 +24,13 @@ class Curvature:
         self.rows = np.concatenate(rows) if len(rows) > 1 else next(iter(rows), np.zeros((0, 0)))
         self.is_thin = known is None and (delicate or is_thin(len(self.rows), block.rows))
 
-    @cached_property
+    @cached
     def matrix(self) -> Array:
         if self.known is None:
             return inner_gram(self.rows)
         return self.known + inner_gram(self.rows) if len(self.rows) else self.known
 
-    @cached_property
+    @cached
     def spectrum(self) -> tuple[Array, Array]:
         """Eigenvalues (k,) and eigenvectors (n, k). If k < n, the other eigenvalues are zero."""
         if self.is_thin:
@@ -51,12 +51,12 @@ class Curvature:
         values, vectors = self.spectrum
         return adjoint(vectors * np.sqrt(values))
 
-    def shifted_inverse(self, shift: Array) -> Callable[[Array], Array]:
+    def shifted_inverse(self, shift: Array | float) -> Callable[[Array], Array]:
         """X ↦ (L + diag(shift))⁻¹ X, near enough for a preconditioner."""
         if not self.is_thin:
             inverse = self.inverse(shift)
             return lambda right: inverse @ right.astype(inverse.dtype, copy=False)
-        (values, vectors), level = self.spectrum, shift.mean() or 1.0
+        (values, vectors), level = self.spectrum, float(np.mean(shift)) or 1.0
 
         def solve(right: Array) -> Array:
             inside = adjoint(vectors) @ right
@@ -72,7 +72,7 @@ class Curvature:
         matrix = self.matrix.copy()
         diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal += np.maximum(
-            shift, 16 * np.finfo(matrix.dtype).eps * diagonal.real.sum() or 1e-300
+            shift, 16 * precision(matrix) * sum(diagonal.real.tolist()) or 1e-300
         )
         if len(matrix) <= SMALL:
             return np.linalg.inv(matrix)

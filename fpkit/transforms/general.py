@@ -1,12 +1,12 @@
 """Any problem that the general rules accept, ready to be evaluated and bounded."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import FiniteSet
 
+from fpkit.caching import cached
 from fpkit.errors import DomainError, FormError
 from fpkit.linalg import Array
 from fpkit.model.calculus import Values
@@ -30,7 +30,7 @@ class Form:
     convex: list[cp.Constraint]
     slacks: list[cp.Expression]
 
-    @cached_property
+    @cached
     def outline(self) -> Walk:
         """A walk without numbers, which shows the rules in use or raises a `FormError`."""
         walk = Walk(self.reading.tree, _placeholder)
@@ -127,13 +127,13 @@ class GeneralState:
         self.objective, self.values, self.point = objective, values, values.point
         self.value = values.number(objective.form.objective)
 
-    @cached_property
+    @cached
     def slack_sizes(self) -> list[Array]:
         sizes = self.objective.layout.sizes(self.point)
         found = (self.values.magnitude(slack, sizes) for slack in self.objective.form.slacks)
         return [np.where(size > 0, size, 1.0) for size in found]
 
-    @cached_property
+    @cached
     def violation(self) -> float:
         """Zero if the point counts as feasible."""
         objective = self.objective
@@ -142,7 +142,7 @@ class GeneralState:
             worst = max(worst, largest_share(-self.values[slack].real, size))
         return worst if worst > FEASIBLE else 0.0
 
-    @cached_property
+    @cached
     def scale(self) -> float:
         return self.values.sensitivity(self.objective.form.objective)
 

@@ -12,31 +12,30 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.atoms import gram, ratio
-from fpkit.linalg import Array, Cholesky, adjoint, inner, outer_gram
+from fpkit.linalg import Array, Definite, adjoint, identity, outer_gram
 from fpkit.transforms.quadratic import TermBounds
 
 
-def bound_rates(numerator: Array, denominator: Cholesky, delicate: bool = False) -> TermBounds:
+def bound_rates(numerator: Array, denominator: Definite, delicate: bool = False) -> TermBounds:
     """The bounds that touch log det(I + Aᴴ B⁻¹ A), after both transforms.
 
     With I + Γ = K Kᴴ, the push-through identity gives Y K = B⁻¹ A K⁻ᴴ. So U is never formed, and
     nothing is subtracted, however strong the signal.
     """
-    whitened = denominator.forward(numerator)
-    streams = numerator.shape[-1]
+    solved, streams = denominator.solve(numerator), numerator.shape[-1]
     if streams == 1:
-        gamma = inner(whitened, whitened)
-        values, weight = np.log1p(gamma), Cholesky(np.sqrt(1 + gamma)[..., None, None])
+        gamma = np.vecdot(numerator.mT, solved.mT).real[..., None]
+        weight = 1 + gamma
+        return TermBounds(np.log1p(gamma[..., 0, 0]), solved / weight, solved / np.sqrt(weight))
+    if delicate:
+        beside = np.broadcast_to(np.eye(streams), (*solved.shape[:-2], streams, streams))
+        factor = Definite.of_gram(
+            np.concatenate([adjoint(denominator.forward(numerator)), beside], axis=-1)
+        )
     else:
-        identity = np.eye(streams)
-        if delicate:
-            beside = np.broadcast_to(identity, (*whitened.shape[:-2], streams, streams))
-            weight = Cholesky.of_gram(np.concatenate([adjoint(whitened), beside], axis=-1))
-        else:
-            weight = Cholesky.of(identity + outer_gram(adjoint(whitened)))
-        values = 2 * np.log(weight.pivots).sum(axis=-1)
-    root = weight.forward(adjoint(denominator.backward(whitened)))
-    return TermBounds(values, adjoint(weight.backward(root)), adjoint(root))
+        factor = Definite(identity(streams) + adjoint(numerator) @ solved)
+    root = solved @ adjoint(factor.inverse)
+    return TermBounds(2 * np.log(factor.pivots).sum(axis=-1), root @ factor.inverse, root)
 
 
 def bound_rates_with(auxiliary: Array, numerator: Array, denominator: Array) -> TermBounds:
@@ -46,12 +45,12 @@ def bound_rates_with(auxiliary: Array, numerator: Array, denominator: Array) -> 
     The values are those of the bounds, which lie below the rates.
     """
     miss = np.eye(numerator.shape[-1]) - adjoint(auxiliary) @ numerator
-    error = Cholesky.of(outer_gram(miss) + adjoint(auxiliary) @ denominator @ auxiliary)
+    error = Definite(outer_gram(miss) + adjoint(auxiliary) @ denominator @ auxiliary)
     root = adjoint(error.forward(adjoint(auxiliary)))
     return TermBounds(-2 * np.log(error.pivots).sum(axis=-1), root @ error.forward(miss), root)
 
 
-def multiplier(numerator: Array, denominator: Cholesky) -> Array:
+def multiplier(numerator: Array, denominator: Definite) -> Array:
     """Γ = Aᴴ B⁻¹ A."""
     return outer_gram(adjoint(denominator.forward(numerator)))
 

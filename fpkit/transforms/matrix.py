@@ -1,18 +1,18 @@
 """A sum of matrix terms: its value at a point, and the quadratic bound that touches it there."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fpkit.caching import cached
 from fpkit.errors import DomainError
-from fpkit.linalg import EPS, SMALL, Array, Cholesky, adjoint, inner, outer_gram
+from fpkit.linalg import EPS, SMALL, Array, Definite, adjoint, inner, outer_gram
 from fpkit.model.describe import describe
 from fpkit.model.network import Family, Network, Reception
 from fpkit.model.terms import Kind
 from fpkit.transforms import lagrangian_dual, nonhomogeneous, quadratic
 from fpkit.transforms.quadratic import TermBounds
-from fpkit.transforms.surrogate import Quadratic, gather
+from fpkit.transforms.surrogate import FamilyBound, Quadratic, gather
 
 #: Nats for each active stream above which a state is stiff. The remedy costs a large model more.
 STIFF, STIFF_IF_LARGE = 3.0, 4.5
@@ -26,7 +26,7 @@ class Evaluated(NamedTuple):
     """
 
     numerator: Array
-    denominator: Cholesky
+    denominator: Definite
     bounds: TermBounds
     rotation: Array | None
 
@@ -64,22 +64,28 @@ class MatrixObjective:
         multipliers: Array | None = None,
     ) -> Quadratic:
         """The quadratic from each family's (slope, root, rotation), the groups weighted."""
-        slopes, roots, factors = [], [], []
+        weighted = []
         for family, (slope, root, rotation) in zip(self.network.families, bounds, strict=True):
             if family.basis is not None:
                 slope = adjoint(family.basis) @ slope
             if rotation is not None:
                 slope = slope @ adjoint(rotation)
-            weights = family.weights[:, None, None]
+            weights = None if family.is_unweighted else family.weights
             if multipliers is not None:
-                weights = weights * multipliers[family.groups, None, None]
-            slopes.append(weights * slope)
-            factors.append(weights)
-            roots.append(np.sqrt(weights) * root)
+                weights = family.weights * multipliers[family.groups]
+            own = root if family.kind is Kind.PENALTY else slope
+            if weights is not None:
+                amplitudes = np.sqrt(weights)[:, None, None]
+                slope, root, own = (
+                    weights[:, None, None] * slope,
+                    amplitudes * root,
+                    amplitudes * own,
+                )
+            weighted.append(FamilyBound(slope, root, own))
         linear = self.linear
         if linear is not None:
             linear = linear[0] if multipliers is None else multipliers @ linear
-        return gather(self.network, point, reception, slopes, roots, factors, linear)
+        return gather(self.network, point, reception, weighted, linear)
 
 
 class MatrixState:
@@ -106,7 +112,10 @@ class MatrixState:
         count = self.objective.constants.size
         totals = np.zeros(count)
         for family, numbers in zip(self.families, values, strict=True):
-            totals += np.bincount(family.groups, family.weights * numbers, count)
+            if count == 1:
+                totals[0] += family.weights.dot(numbers)
+            else:
+                totals += np.bincount(family.groups, family.weights * numbers, count)
         return totals
 
     def with_noise(self, noise: float) -> "MatrixState":
@@ -117,11 +126,11 @@ class MatrixState:
         bounds = [(*part.bounds[1:], part.rotation) for part in self.evaluated]
         return self.objective.bound(self.point, self.reception, bounds, multipliers)
 
-    @cached_property
+    @cached
     def surrogate(self) -> Quadratic:
         return self.weighted(None)
 
-    @cached_property
+    @cached
     def scales(self) -> Array:
         """For each group, its first-order change when the power of every signal doubles."""
         scales = self.by_group([abs(inner(e.bounds.slope, e.numerator)) for e in self.evaluated])
@@ -129,11 +138,11 @@ class MatrixState:
             scales += np.abs(self.objective.linear) @ np.abs(self.point)
         return scales
 
-    @property
+    @cached
     def scale(self) -> float:
         return float(self.scales[0])
 
-    @cached_property
+    @cached
     def is_stiff(self) -> bool:
         """Whether the active streams have so high an SINR that the bound is far too curved."""
         nats = streams = 0.0
@@ -169,7 +178,7 @@ def _evaluate(
 ) -> Evaluated:
     if family.kind is Kind.PENALTY:
         bounds = TermBounds(-inner(numerator, numerator), -numerator, family.noise)
-        return Evaluated(numerator, Cholesky(family.noise), bounds, None)
+        return Evaluated(numerator, Definite(family.noise), bounds, None)
     rotation = None
     if family.basis is not None:
         rotation = np.linalg.qr(adjoint(numerator)).Q
@@ -177,9 +186,11 @@ def _evaluate(
     noise = noise if family.kind is Kind.RATE else 1.0
     if delicate:
         factor = np.concatenate([interference, noise**0.5 * family.noise_roots], axis=-1)
-        denominator = _nonsingular(family, Cholesky.of_gram(factor))
+        denominator = _nonsingular(family, Definite.of_gram(factor))
     else:
-        denominator = Cholesky.of(interference + noise * family.noise)
+        denominator = Definite(
+            interference + (family.noise if noise == 1 else noise * family.noise)
+        )
     if family.kind is Kind.RATE:
         bounds = lagrangian_dual.bound_rates(numerator, denominator, delicate)
     else:
@@ -187,7 +198,7 @@ def _evaluate(
     return Evaluated(numerator, denominator, bounds, rotation)
 
 
-def _nonsingular(family: Family, denominator: Cholesky) -> Cholesky:
+def _nonsingular(family: Family, denominator: Definite) -> Definite:
     pivots = denominator.pivots
     lost = pivots.min(axis=-1) <= 100 * family.shape[0] * EPS * pivots.max(axis=-1)
     if (singular := np.flatnonzero(lost & (family.noise_floors == 0))).size:

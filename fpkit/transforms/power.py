@@ -6,13 +6,13 @@ transforms apply. Their bound, Σ 2 Λᵢ √pᵢ − Lᵢ pᵢ, is separable. A
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
-from fpkit.linalg import Array, Cholesky
+from fpkit.caching import cached
+from fpkit.linalg import Array, Definite
 from fpkit.model.linear import Linear
 from fpkit.model.stacking import checked_weight
 from fpkit.model.terms import Kind, PowerTerms
@@ -30,16 +30,16 @@ class Bank:
     coupling: Any  # (T, N), dense or sparse
     noise: Array  # (T,)
 
-    @cached_property
+    @cached
     def squared_coupling(self) -> Any:
         return self.coupling * self.coupling
 
-    @cached_property
+    @cached
     def _routing(self) -> Any:
         count, size = self.coupling.shape
         return sparse.csr_array((np.ones(count), (self.senders, np.arange(count))), (size, count))
 
-    @cached_property
+    @cached
     def _is_one_to_one(self) -> bool:
         return np.array_equal(self.senders, np.arange(self.coupling.shape[1]))
 
@@ -117,21 +117,21 @@ class PowerState:
                 lagrangian_dual.bound_rates if bank.kind is Kind.RATE else quadratic.bound_traces
             )
             bounds = transform(
-                np.sqrt(signal)[..., None, None], Cholesky.of(disturbance[..., None, None])
+                np.sqrt(signal)[..., None, None], Definite(disturbance[..., None, None])
             )
             self.value = self.value + bounds.values @ bank.weights
             self.signals.append(signal)
             self.disturbances.append(disturbance)
             self.bounds.append(bounds)
 
-    @cached_property
+    @cached
     def scale(self) -> float:
         """The first-order change when the power of every signal doubles."""
         parts = zip(self.objective.banks, self.signals, self.bounds, strict=True)
         changes = (b.weights @ (np.sqrt(a) * bounds.slope[:, 0, 0]) for b, a, bounds in parts)
         return float(sum(changes) + self.point @ self.objective.prices)
 
-    @cached_property
+    @cached
     def surrogate(self) -> "Separable":
         reward, own, worth = (np.zeros(self.point.shape) for _ in range(3))
         harm = self.objective.prices

@@ -6,7 +6,7 @@ Arrays are stacks: A and Y are (T, m, d), and B is (T, m, m).
 
 from typing import NamedTuple
 
-from fpkit.linalg import Array, Cholesky, inner
+from fpkit.linalg import Array, Definite, inner
 
 
 class TermBounds(NamedTuple):
@@ -21,8 +21,7 @@ class TermBounds(NamedTuple):
     root: Array  # (T, m, r)
 
 
-def bound_traces(numerator: Array, denominator: Cholesky) -> TermBounds:
+def bound_traces(numerator: Array, denominator: Definite) -> TermBounds:
     """The bounds that touch tr(Aᴴ B⁻¹ A)."""
-    whitened = denominator.forward(numerator)
-    auxiliary = denominator.backward(whitened)
-    return TermBounds(inner(whitened, whitened), auxiliary, auxiliary)
+    auxiliary = denominator.solve(numerator)
+    return TermBounds(inner(numerator, auxiliary), auxiliary, auxiliary)

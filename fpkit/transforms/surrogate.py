@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpkit.linalg import Array, adjoint, energy, inner, inner_gram
+from fpkit.linalg import Array, adjoint, energy, inner, inner_gram, precision
 from fpkit.model.links import Links
 from fpkit.model.network import Network, Reception, Source
-from fpkit.model.terms import Kind
 from fpkit.threads import each
 from fpkit.transforms.curvature import Curvature, is_thin
 from fpkit.transforms.nonhomogeneous import ceilings
@@ -50,17 +49,16 @@ class Quadratic:
 
         The shift is raised until a move of the point's own size costs at least `least`.
         """
-        shifts, pieces = (
-            np.broadcast_to(shift, self.point.shape),
-            self.closer() if stiff else self.curvatures,
-        )
+        pieces = self.closer() if stiff else self.curvatures
         sizes = {piece.source: energy(self.point[piece.source.index]) for piece in pieces}
         floor = 1e-6 * max(sizes.values(), default=0.0) or 1.0
 
         def invert(piece: Curvature) -> Callable[[Array], Array]:
-            by_row = piece.block.grid(shifts)[:: 1 + piece.block.is_complex]
-            own = max(sizes[piece.source], floor) * len(sizes)
-            return piece.shifted_inverse(np.maximum(by_row.sum(1) / by_row.shape[1], least / own))
+            lowest = least / (max(sizes[piece.source], floor) * len(sizes))
+            if isinstance(shift, float):
+                return piece.shifted_inverse(max(shift, lowest))
+            by_row = piece.block.grid(shift)[:: 1 + piece.block.is_complex]
+            return piece.shifted_inverse(np.maximum(by_row.sum(axis=1) / by_row.shape[1], lowest))
 
         inverses = list(zip(pieces, each(invert, pieces), strict=True))
 
@@ -69,27 +67,33 @@ class Quadratic:
                 piece, inverse = pair
                 piece.block.write(result, inverse(piece.block.read(direction)))
 
-            result = np.zeros_like(direction)
+            result = np.zeros(direction.size)
             each(solve, inverses)
             return result
 
         return apply
 
 
+class FamilyBound(NamedTuple):
+    """A family's `TermBounds`, weighted. `own` is the root of its curvature in its signal alone."""
+
+    slope: Array
+    root: Array
+    own: Array
+
+
 def gather(
     network: Network,
     point: Array,
     reception: Reception,
-    slopes: list[Array],
-    roots: list[Array],
-    weights: list[Array],
+    bounds: list[FamilyBound],
     linear: Array | None,
 ) -> Quadratic:
-    """Carry the terms' bounds back through the links. `slopes` and `roots` include the weights."""
+    """Carry the terms' bounds back through the links."""
     slope = np.zeros(point.size)
-    filters = [network.narrowed(adjoint(root)) for root in roots]
-    strengths = [inner(root, root) for root in roots] if network.is_large else None
-    slopes = [network.narrowed(part) for part in slopes]
+    slopes = [network.narrowed(bound.slope) for bound in bounds]
+    filters = [network.narrowed(adjoint(bound.root)) for bound in bounds]
+    strengths = [inner(bound.root, bound.root) for bound in bounds] if network.is_large else None
 
     def at_source(number: int) -> "_PullBack":
         source = network.sources[number]
@@ -111,11 +115,7 @@ def gather(
     curvatures = [piece for back in backs for piece in back.curvatures]
 
     def closer() -> list[Curvature]:
-        own = [
-            root if family.kind is Kind.PENALTY else part / np.sqrt(np.where(w > 0, w, 1))
-            for family, part, root, w in zip(network.families, slopes, roots, weights, strict=True)
-        ]
-        return [piece for back in backs for piece in back.closer(own)]
+        return [piece for back in backs for piece in back.closer([bound.own for bound in bounds])]
 
     return Quadratic(point, slope, curvatures, closer)
 
@@ -138,7 +138,7 @@ class _PullBack:
         own, channels = links.of_terms(filters), links.channels
         if strengths is not None and not self.delicate:  # users that have faded add only rounding
             shares = links.of_terms(strengths) * links.energies
-            kept = shares > np.finfo(own.dtype).eps * shares.mean()
+            kept = shares > precision(own) * shares.mean()
             if np.count_nonzero(kept) < 0.8 * kept.size:
                 own, channels = own[kept], channels[kept]
         self.shared.append(self._rows(own @ channels))
@@ -182,7 +182,10 @@ class _PullBack:
             known, shared = inner_gram(np.concatenate(shared)), []
             slope = slope - matrix.T @ known.T
         for part, first in self.source.classes if count or known is not None else ():
-            rows = [self._scaled(f, links.bends[:, first]) for links, f in self.separate]
+            rows = [
+                self._rows(f) if links.is_evenly_bent else self._scaled(f, links.bends[:, first])
+                for links, f in self.separate
+            ]
             self.curvatures.append(Curvature(self.block, part, shared + rows, self.delicate, known))
         return np.transpose(slope)
 

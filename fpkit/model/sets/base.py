@@ -28,7 +28,7 @@ class FeasibleSet(Protocol):
     def is_empty(self) -> bool: ...
 
     def project(self, point: Array) -> Array:
-        """The nearest point of the set. Leading axes are a batch."""
+        """The nearest point of the set. For boxes and budgets, leading axes are a batch."""
 
     def level(self, values: Array) -> Array:
         """Each value raised to the largest among the coordinates that the set couples."""
@@ -51,13 +51,13 @@ class Runs:
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def dots(self, left: Array, right: Array) -> Array:
-        if self._grid is None or left.ndim > 1:
+        if self._grid is None:
             return self.sums(left * right)
         return np.vecdot(left.reshape(self._grid), right.reshape(self._grid))
 
     def scaled(self, values: Array, factors: Array) -> Array:
         """Each run times its factor."""
-        if self._grid is None or values.ndim > 1:
+        if self._grid is None:
             return values * self.spread(factors)
         return (values.reshape(self._grid) * factors[:, None]).ravel()
 

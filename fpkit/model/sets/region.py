@@ -1,9 +1,8 @@
 """The product of all the simple sets of a problem."""
 
-from functools import cached_property
-
 import numpy as np
 
+from fpkit.caching import cached
 from fpkit.linalg import Array, Index
 from fpkit.model.sets.base import Face, FeasibleSet
 from fpkit.model.sets.box import Box
@@ -66,7 +65,7 @@ class Region:
             point[part.index] = part.draw(rng)
         return point
 
-    @cached_property
+    @cached
     def free(self) -> Array:
         """The coordinates that are unbounded in at least one direction."""
         lower, upper = self.bounds()
