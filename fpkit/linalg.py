@@ -88,10 +88,10 @@ def outer_gram(factor: Array) -> Array:
 def inner_gram(rows: Array) -> Array:
     """Fᴴ F for one matrix F.
 
-    A large complex F is viewed as a real matrix with twice the columns. NumPy recognises that
+    A large, tall, complex F is viewed as a real matrix with twice the columns. NumPy recognises that
     product as symmetric, which halves the work, and releases the interpreter lock while it runs.
     """
-    if rows.dtype.kind != "c" or rows.size < 4096:
+    if rows.dtype.kind != "c" or rows.size < 4096 or len(rows) < 2.5 * rows.shape[1]:
         return adjoint(rows) @ rows
     parts = np.ascontiguousarray(rows).view(rows.real.dtype)
     product = parts.T @ parts
@@ -162,7 +162,7 @@ class Definite:
         """R⁻¹ right."""
         if self.order == 1:
             return right / self.lower
-        return self.inverse @ right if self.order <= SMALL else self._substitute(right, "N")
+        return self.inverse @ right if self.order <= SMALL else self._substitute(right, False)
 
     def backward(self, right: Array) -> Array:
         """R⁻ᴴ right."""
@@ -170,15 +170,15 @@ class Definite:
             return right / self.lower.conj()
         if self.order <= SMALL:
             return adjoint(self.inverse) @ right
-        return self._substitute(right, "C")
+        return self._substitute(right, True)
 
-    def _substitute(self, right: Array, trans: str) -> Array:
-        return np.stack(
-            [
-                scipy.linalg.solve_triangular(lower, b, trans, lower=True, check_finite=False)
-                for lower, b in zip(self.lower, right, strict=True)
-            ]
-        )
+    def _substitute(self, right: Array, backward: bool) -> Array:
+        """LAPACK sees Rᵀ, so R x = b is its transposed problem, and Rᴴ x = b its conjugate one."""
+        dtype = np.result_type(self.lower, 1j if right.dtype.kind == "c" else 1.0)
+        (solve,) = scipy.linalg.get_lapack_funcs(("trtrs",), dtype=dtype)
+        pairs = zip(self.lower, right.conj() if backward else right, strict=True)
+        found = np.array([solve(lower.T, b, trans=int(not backward))[0] for lower, b in pairs])
+        return found.conj() if backward else found
 
 
 def largest_eigenvalues(stack: Array) -> Array:
@@ -190,7 +190,7 @@ def largest_eigenvalues(stack: Array) -> Array:
     """
     count, order, _ = stack.shape
     if order <= SMALL:
-        return np.linalg.eigvalsh(stack)[:, -1] * (1 + 8 * EPS)
+        return np.linalg.eigvalsh(stack)[:, -1] * (1 + 8 * precision(stack))
     units = stack.diagonal(axis1=1, axis2=2).real.max(axis=1)
     units, tolerance = np.where(units > 0, units, 1.0), max(1e-10, 10 * precision(stack))
     basis = np.empty((count, min(order, 64), order), stack.dtype)

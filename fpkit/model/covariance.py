@@ -5,32 +5,32 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fpkit.linalg import Array, adjoint, lower_factor, outer_gram, precision
+from fpkit.linalg import Array, lower_factor, outer_gram, precision
+
+#: A triangular product is done as this many rectangular ones.
+_PANELS = 2
 
 
 class Covariance:
     """S = X Xᴴ, in the form that makes H S Hᴴ cheapest.
 
     As streams fade S loses rank, and a thin root serves. Otherwise a triangular root does, whose
-    zeros a product can skip. Where nothing may be factorised, S = T + Tᴴ with T triangular.
+    zeros a product can skip. Where nothing may be factorised, S is the Hermitian part of a triangle.
     """
 
     def __init__(self, block: Array, factorise: bool) -> None:
         matrix = outer_gram(block)
         self.root = _root(matrix) if factorise else None
         if self.root is None:
-            self.half = np.tril(matrix)
-            self.half.flat[:: len(matrix) + 1] /= 2
+            self.triangle = np.tril(matrix) + np.tril(matrix, -1)
 
     def through(self, channels: Array) -> Array:
-        """H S Hᴴ for each channel of a stack."""
+        """H S Hᴴ for each channel of a stack; without a root, matrices with that Hermitian part."""
         if self.root is None:
-            product = _times(channels, self.half)
+            product = _times(channels, self.triangle)
             if channels.shape[1] <= 4:
-                half = np.vecdot(channels[:, None], product[:, :, None])
-            else:
-                half = channels @ np.conjugate(product, out=product).mT
-            return half + adjoint(half)
+                return np.vecdot(product[:, None], channels[:, :, None])
+            return channels @ np.conjugate(product, out=product).mT
         return outer_gram(_times(channels, self.root))
 
     def factors(self, channels: Array) -> Array:
@@ -60,7 +60,7 @@ def _times(channels: Array, right: Array, layout: Literal["C", "F"] = "C") -> Ar
     """Each channel times a matrix, which is lower triangular if it is square."""
     rows, (order, rank) = channels.reshape(-1, channels.shape[-1]), right.shape
     product = np.empty((len(rows), rank), np.result_type(rows, right), layout)
-    for start in range(0, rank, width := max(32, order // 4) if rank == order else rank):
+    for start in range(0, rank, width := max(32, -(-order // _PANELS)) if rank == order else rank):
         panel = slice(start, start + width)
         np.matmul(rows[:, start:], right[start:, panel], out=product[:, panel])
     return product.reshape(*channels.shape[:2], rank)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpkit.caching import cached
-from fpkit.linalg import SMALL, Array, energy, inner_gram, outer_gram, single
+from fpkit.linalg import SMALL, Array, energy, hermitian_part, inner_gram, outer_gram, single
 from fpkit.model.covariance import Covariance
 from fpkit.model.layout import Block
 from fpkit.model.links import Links, Signal
@@ -79,6 +79,7 @@ class Received(NamedTuple):
     own_only: bool = False
     factor: Array | None = None  # (E, m, ·)
     covariance: Array | None = None  # (E, m, m)
+    is_skewed: bool = False  # whether only the covariance's Hermitian part counts
 
 
 class Reception(NamedTuple):
@@ -122,7 +123,7 @@ class Network:
         families = [
             replace(
                 family,
-                noise=family.noise / level**2,
+                noise=single(family.noise / level**2),
                 noise_roots=family.noise_roots / level,
                 noise_floors=np.ones(len(level)),
             )
@@ -154,8 +155,9 @@ class Network:
         for family in self.families:
             count, (m, d) = len(family.terms), family.shape
             height = m if family.basis is None else family.basis.shape[-1]
+            dtype = self.narrowed(np.zeros(0, self.dtype)).dtype if m > SMALL else self.dtype
             numerators.append(np.zeros((count, height, d), self.dtype))
-            interference.append(np.zeros((count, m, 0 if delicate else m), self.dtype))
+            interference.append(np.zeros((count, m, 0 if delicate else m), dtype))
         tall: dict[tuple[int, int], list[Array]] = {}
         for source, (_, output) in zip(self.sources, sent, strict=True):
             for links, received in zip(source.links, output, strict=True):
@@ -174,6 +176,8 @@ class Network:
             interference[key[0]][key[1]] += inner_gram(np.concatenate(tall[key])).T
 
         each(add_gram, list(tall))
+        if any(received.is_skewed for _, output in sent for received in output):
+            interference = [hermitian_part(part) for part in interference]
         return Reception(
             numerators, interference, [x for x, _ in sent], [y for _, y in sent], delicate
         )
@@ -209,12 +213,14 @@ class Network:
 
 def _through(links: Links, block: Array, covariance: Covariance, as_factor: bool) -> Received:
     """From X Xᴴ. A link's own signal is then subtracted, which is safe unless it is delicate."""
+    skewed = covariance.root is None
     if links.own_columns is not None:
         signal = links.channels @ block.T[links.own_columns].mT
-        return Received(signal, True, None, covariance.through(links.channels) - outer_gram(signal))
-    if as_factor and covariance.root is not None:
+        heard = covariance.through(links.channels) - outer_gram(signal)
+        return Received(signal, True, None, heard, skewed)
+    if as_factor and not skewed:
         return Received(factor=covariance.factors(links.channels))
-    return Received(covariance=covariance.through(links.channels))
+    return Received(covariance=covariance.through(links.channels), is_skewed=skewed)
 
 
 def _place_signal(numerators: Array, signal: Signal, received: Received) -> None:

@@ -64,6 +64,7 @@ class Climb:
     ) -> None:
         self.setup, self.method, self.options = setup, setup.method, options
         self.clock, self.observe = clock, observe
+        self.is_open = bool(setup.region.free.any())
         self.tolerance = max(options.tol, self.method.resolution)
 
     def __call__(self, run: Run, start: Start) -> None:
@@ -99,7 +100,9 @@ class Climb:
         """One iteration; true if it is the last."""
         previous, state = self.latest, next(self.states)
         self.latest, count = state, len(run.history)
-        if state.value == np.inf or (count % 4 == 0 and self._escapes(state, count)):
+        if state.value == np.inf or (
+            self.is_open and count % 4 == 0 and self._escapes(state, count)
+        ):
             return run.end(cp.UNBOUNDED, _ENDLESS)
         if not np.isfinite(state.value):
             return run.end(cp.USER_LIMIT, "the objective overflowed; the best point so far is kept")

@@ -73,15 +73,11 @@ class MatrixObjective:
             weights = None if family.is_unweighted else family.weights
             if multipliers is not None:
                 weights = family.weights * multipliers[family.groups]
-            own = root if family.kind is Kind.PENALTY else slope
+            own, amplitudes = root if family.kind is Kind.PENALTY else slope, 1.0
             if weights is not None:
                 amplitudes = np.sqrt(weights)[:, None, None]
-                slope, root, own = (
-                    weights[:, None, None] * slope,
-                    amplitudes * root,
-                    amplitudes * own,
-                )
-            weighted.append(FamilyBound(slope, root, own))
+                slope, root = weights[:, None, None] * slope, amplitudes * root
+            weighted.append(FamilyBound(slope, root, own, amplitudes))
         linear = self.linear
         if linear is not None:
             linear = linear[0] if multipliers is None else multipliers @ linear

@@ -29,5 +29,8 @@ def advance_auxiliary(auxiliary: Array, numerator: Array, denominator: Array, ru
 
     This takes the place of Y = B⁻¹ A. Arrays are stacks, as in `quadratic`.
     """
-    lengths = 1 / ceilings(denominator, rule)[:, None, None]
-    return auxiliary + lengths * (numerator - denominator @ auxiliary)
+    moved = denominator @ auxiliary
+    moved -= numerator
+    moved /= -ceilings(denominator, rule)[:, None, None]
+    moved += auxiliary
+    return moved

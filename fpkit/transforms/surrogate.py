@@ -75,11 +75,12 @@ class Quadratic:
 
 
 class FamilyBound(NamedTuple):
-    """A family's `TermBounds`, weighted. `own` is the root of its curvature in its signal alone."""
+    """A family's `TermBounds`, weighted. `own * amplitudes` is the root for its signal alone."""
 
     slope: Array
     root: Array
     own: Array
+    amplitudes: Array | float
 
 
 def gather(
@@ -115,9 +116,18 @@ def gather(
     curvatures = [piece for back in backs for piece in back.curvatures]
 
     def closer() -> list[Curvature]:
-        return [piece for back in backs for piece in back.closer([bound.own for bound in bounds])]
+        return [
+            piece for back in backs for piece in back.closer([b.own * b.amplitudes for b in bounds])
+        ]
 
     return Quadratic(point, slope, curvatures, closer)
+
+
+def _gram(stacks: list[Array]) -> Array:
+    """Fᴴ F of all the rows. Joining the stacks saves calls, and pays while they fit the cache."""
+    if len(stacks) > 1 and sum(stack.nbytes for stack in stacks) < 2**21:
+        stacks = [np.concatenate(stacks)]
+    return sum(map(inner_gram, stacks[1:]), inner_gram(stacks[0]))
 
 
 class _PullBack:
@@ -179,7 +189,7 @@ class _PullBack:
         if shared and (self.delicate or is_thin(count, self.block.rows)):
             slope = slope - sum((rows @ matrix).T @ rows.conj() for rows in shared)
         elif shared:
-            known, shared = inner_gram(np.concatenate(shared)), []
+            known, shared = _gram(shared), []
             slope = slope - matrix.T @ known.T
         for part, first in self.source.classes if count or known is not None else ():
             rows = [
@@ -199,7 +209,7 @@ class _PullBack:
             return self.curvatures
         shared, known, stacks = self.shared, None, self.serving + self.separate
         if shared and self.curvatures[0].known is not None:
-            shared, known = [], inner_gram(np.concatenate(shared))
+            shared, known = [], _gram(shared)
         own = [
             adjoint(links.of_terms(slopes[links.family])) @ links.channels for links, _ in stacks
         ]

@@ -16,7 +16,7 @@ BoundAt = Callable[[Array, Any], Any]
 
 def momentum(age: Any) -> Any:
     """The weight of the last move, `age` steps after a restart."""
-    return age / (age + 2)
+    return age / (age + 1)
 
 
 def try_at(objective: Objective, point: Array) -> Any:

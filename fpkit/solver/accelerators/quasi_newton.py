@@ -16,7 +16,7 @@ from fpkit.solver.protocols import Objective, Step
 
 MEMORY = 8
 #: Extrapolation hands over once an iteration gains less than this fraction of the scale.
-HANDOVER = 3e-4
+HANDOVER = 1e-3
 MOST_EXTRAPOLATIONS = 30
 #: The preconditioner charges at least this fraction of the scale for doubling the point.
 _LEAST_CURVATURE = 1e-3
