@@ -158,7 +158,7 @@ class Climb:
         if residual <= self.tolerance:
             return run.end(cp.OPTIMAL, "the stationarity residual is within the tolerance")
         if residual <= SMALL_RESIDUAL:
-            return run.end(cp.OPTIMAL, "the stationarity residual is as small as rounding allows")
+            return run.end(cp.OPTIMAL, "the stationarity residual is small, and no step gains more")
         return run.end(
             cp.USER_LIMIT,
             f"no step gains more than rounding, yet the stationarity residual is {residual:.1e}; "

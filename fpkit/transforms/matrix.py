@@ -73,7 +73,8 @@ class MatrixObjective:
             weights = None if family.is_unweighted else family.weights
             if multipliers is not None:
                 weights = family.weights * multipliers[family.groups]
-            own, amplitudes = root if family.kind is Kind.PENALTY else slope, 1.0
+            own = root if family.kind is Kind.PENALTY else slope
+            amplitudes: Array | float = 1.0
             if weights is not None:
                 amplitudes = np.sqrt(weights)[:, None, None]
                 slope, root = weights[:, None, None] * slope, amplitudes * root
