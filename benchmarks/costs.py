@@ -119,7 +119,7 @@ def small_again(count: int = 30) -> Iterator[Row]:
             for _ in range(15)
         ]
         yield (
-            f"Solving 4×4 beamforming again by {algorithm}, over a NumPy loop of {count} iterations",
+            f"Solving 4×4 beamforming again by {algorithm}, over a NumPy loop ({count} steps)",
             f"{np.median(ratios):.2f}",
         )
 

@@ -9,13 +9,15 @@ def constant_name(constant: cp.Constant) -> str | None:
     return constant._name
 
 
-def record_outcome(problem: cp.Problem, status: str, value: float) -> None:
+def record_outcome(
+    problem: cp.Problem, variables: list[cp.Variable], status: str, value: float
+) -> None:
     """Set `problem.status`, `.value` and `.solution`, once the variables are filled.
 
     `Problem.unpack` would evaluate the objective again through the tree. That takes longer than
     a small solve, and at high SNR loses the digits that the solver took care to keep.
     """
-    values = {v.id: v.value for v in problem.variables() if v.value is not None}
+    values = {v.id: v.value for v in variables if v.value is not None}
     problem._status, problem._value = status, value
     problem._solution = Solution(status, value, values, {}, {})
 

@@ -88,8 +88,8 @@ def outer_gram(factor: Array) -> Array:
 def inner_gram(rows: Array) -> Array:
     """Fᴴ F for one matrix F.
 
-    A large, tall, complex F is viewed as a real matrix with twice the columns. NumPy recognises that
-    product as symmetric, which halves the work, and releases the interpreter lock while it runs.
+    A large, tall, complex F is viewed as a real matrix with twice the columns. NumPy recognises
+    that product as symmetric, which halves the work, and releases the interpreter lock for it.
     """
     if rows.dtype.kind != "c" or rows.size < 4096 or len(rows) < 2.5 * rows.shape[1]:
         return adjoint(rows) @ rows

@@ -44,7 +44,7 @@ grid |= study.size(
 )
 records = study.sweep(errors, grid)
 print(
-    f"Mean and largest squared error, and the Cramér-Rao bound. The rough angle's is {OFFSET**2:.1e}."
+    f"Mean and largest squared error, and Cramér-Rao bound; the rough angle's is {OFFSET**2:.1e}."
 )
 show(records, "position", "algorithm", "mean", "max", "bound")
 

@@ -2,8 +2,8 @@
 Secrecy rate
 ============
 
-One rate is to be large and another small. The sender shares its power between the message and
-noise that is aimed at the eavesdropper.
+One rate is to be large and another small. A helper with two antennas jams the eavesdropper, and
+tries to spare the receiver.
 """
 
 import cvxpy as cp
@@ -13,19 +13,19 @@ import numpy as np
 import fpkit as fp
 
 rng = np.random.default_rng(1)
-receiver = rng.standard_normal((1, 3, 2)) @ [1, 1j]
-eavesdropper = 2 * receiver + rng.standard_normal((2, 3, 2)) @ [1, 1j]  # nearer, and in line
-message, jamming = cp.Variable(3, complex=True), cp.Variable((3, 2), complex=True)
+message, jamming = cp.Variable(2, complex=True), cp.Variable(2, complex=True)
 
 
-def rate(channel):
-    return fp.rate(channel @ message, np.eye(len(channel)) + fp.gram(channel @ jamming))
+def rate(antennas):
+    from_sender, from_helper = rng.standard_normal((2, antennas, 2, 2)) @ [1, 1j]
+    return fp.rate(from_sender @ message, np.eye(antennas) + fp.gram(from_helper @ jamming))
 
 
-budget = cp.sum_squares(message) + cp.sum_squares(jamming) <= 10
-result = fp.solve(cp.Problem(cp.Maximize(rate(receiver) - rate(eavesdropper)), [budget]))
-print(result)
-print(f"power spent on jamming: {cp.sum_squares(jamming).value:.2f} of 10")
+secrecy = cp.Maximize(rate(antennas=1) - rate(antennas=2))
+for helper in (0, 10):
+    budgets = [cp.sum_squares(message) <= 10, cp.sum_squares(jamming) <= helper]
+    result = fp.solve(cp.Problem(secrecy, budgets), warm_start=False)
+    print(f"{result.value:.3f} nats with a helper's power of {helper}")
 
 result.plot()
 plt.show()

@@ -16,8 +16,9 @@ from fpkit.model.feasible import FEASIBLE, Constraints
 from fpkit.model.reading import Reading, read
 from fpkit.model.sets.balls import Balls
 from fpkit.solver.options import Options
+from fpkit.steps.conic_solver import SOLVED, run
 from fpkit.steps.exact import ExactStep
-from fpkit.steps.scaling import SOLVED, Scaled, run
+from fpkit.steps.scaling import Scaled
 from fpkit.steps.separable import SeparableStep
 from fpkit.transforms import matrix_bounds
 

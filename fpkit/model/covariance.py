@@ -15,7 +15,7 @@ class Covariance:
     """S = X Xᴴ, in the form that makes H S Hᴴ cheapest.
 
     As streams fade S loses rank, and a thin root serves. Otherwise a triangular root does, whose
-    zeros a product can skip. Where nothing may be factorised, S is the Hermitian part of a triangle.
+    zeros a product can skip. With no factorisation allowed, S is a triangle's Hermitian part.
     """
 
     def __init__(self, block: Array, factorise: bool) -> None:

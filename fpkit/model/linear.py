@@ -12,7 +12,7 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from fpkit.atoms import Ratio
-from fpkit.linalg import Array
+from fpkit.linalg import Array, compact
 from fpkit.model.data import Datum
 from fpkit.model.jacobians import Edge, check_size, edges, numbered
 from fpkit.model.layout import Layout
@@ -136,7 +136,7 @@ class Linear:
         if type(node) is MulExpression and node.ndim == node.args[1].ndim == 1:
             left, right = node.args
             if self.tree.is_constant(left) and size <= 4 * right.size:  # dense in any case
-                return data.defer(lambda a, b: a @ b, data.of(left), self.matrix(right))
+                return data.defer(_dense_product, data.of(left), self.matrix(right))
         parts = []
         for edge in self.edges(node):
             parts.append(data.defer(_along, edge, edge.coefficients, self.matrix(edge.argument)))
@@ -204,7 +204,23 @@ def _variable_matrix(variable: cp.Variable, layout: Layout) -> Any:
     return sparse.csr_array((units, columns.ravel(), starts), (variable.size, layout.size + 1))
 
 
+def _dense_product(left: Array, matrix: Any) -> Array:
+    """left @ matrix, which is only a copy if the matrix picks out adjacent coordinates."""
+    picks = sparse.issparse(matrix) and matrix.format == "csr" and (matrix.data == 1).all()
+    span = compact(matrix.indices) if picks and (np.diff(matrix.indptr) == 1).all() else None
+    if not isinstance(span, slice):
+        return left @ matrix
+    product = np.zeros((len(left), matrix.shape[1]), left.dtype)
+    product[:, span] = left
+    return product
+
+
 def _along(edge: Edge, coefficients: Array, matrix: Any) -> Any:
+    size = edge.argument.size
+    if coefficients.ndim == 0 and coefficients == 1 and edge.columns.size == size:
+        in_place = np.arange(size + 1)
+        if np.array_equal(edge.starts, in_place) and np.array_equal(edge.columns, in_place[:-1]):
+            return matrix
     values = np.broadcast_to(coefficients, edge.columns.shape)
     shape = edge.starts.size - 1, edge.argument.size
     return sparse.csr_array((values, edge.columns, edge.starts), shape, copy=True) @ matrix

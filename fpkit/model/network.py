@@ -54,6 +54,7 @@ class Source:
     links: list[Links] = field(default_factory=list)
     classes: list[tuple[Block, int]] = field(default_factory=list)  # (columns, the first of them)
     gain: float = 0.0
+    penalty_gain: float = 0.0  # times ‖X‖², the penalties if nothing in them cancelled
 
     @cached
     def users(self) -> list[tuple[Block, int]]:

@@ -104,7 +104,12 @@ def _source(
             stacked.append(_detailed(number, family, block, members, terms))
         gain = max(gain, _gain(stacked[-1], family))
     bends = [links.bends for links in stacked if not links.is_whole]
-    return Source(block, stacked, column_classes(block, bends), gain)
+    penalty_gain = sum(
+        float(families[links.family].weights[links.terms] @ links.energies) / block.rows
+        for links in stacked
+        if families[links.family].kind is Kind.PENALTY
+    )
+    return Source(block, stacked, column_classes(block, bends), gain, penalty_gain)
 
 
 def _detailed(number: int, family: Family, block: Block, links: list[Link], terms: Array) -> Links:

@@ -10,7 +10,6 @@ from fpkit.solver.accelerators.extrapolation import BoundAt, nesterov, plain
 from fpkit.solver.accelerators.precision import RoughFirst
 from fpkit.solver.accelerators.quasi_newton import hybrid
 from fpkit.solver.gauge import Gauge
-from fpkit.solver.options import Options
 from fpkit.solver.protocols import Objective, State, Step
 from fpkit.transforms.matrix import InverseFree, MatrixState
 
@@ -20,14 +19,17 @@ class ClosedForm:
 
     resolution = 0.0
 
-    def __init__(self, objective: Objective, step: Step, layout: Layout, options: Options) -> None:
-        self.objective, self.step, self.layout, self.options = objective, step, layout, options
-        self.monotone = options.algorithm == "auto"
+    def __init__(
+        self, objective: Objective, step: Step, layout: Layout, algorithm: str, rule: str
+    ) -> None:
+        self.objective, self.step, self.layout = objective, step, layout
+        self.algorithm, self.rule = algorithm, rule
+        self.monotone = algorithm == "auto"
         self.gauge = Gauge(layout, step.region)
 
     def iterate(self, start: Any, chosen: bool) -> Iterator[State]:
         self.gauge = Gauge(self.layout, self.step.region)
-        states = ACCELERATORS[self.options.algorithm][1](self, start, chosen)
+        states = ACCELERATORS[self.algorithm][1](self, start, chosen)
         first = next(states)
         self.gauge.note(first.point, first.scale)
         yield first
@@ -41,7 +43,7 @@ class ClosedForm:
 
     def inverse_free(self, start: Any) -> BoundAt:
         if isinstance(start, MatrixState):
-            return InverseFree(start, self.options.curvature).bound
+            return InverseFree(start, self.rule).bound
         return self.touching
 
 

@@ -143,8 +143,21 @@ class ConicMethod:
         return step.maximise(anchor, self._scale(anchor))
 
     def _scale(self, state: GeneralState) -> float:
-        self._largest_scale = max(self._largest_scale, state.scale)
-        return max(state.scale, 1e-6 * self._largest_scale) or 1.0
+        """The state's scale, unless that has all but vanished, as at the zero of a square.
+
+        The scale may also have fallen because the start was far too large. A small move tells the
+        two apart: only in the first case does it change the objective by more than the scale.
+        """
+        self._largest_scale = largest = max(self._largest_scale, state.scale)
+        if state.scale >= 1e-6 * largest:
+            return state.scale or 1.0
+        sizes = np.maximum(
+            self.objective.layout.sizes(state.point), 1e-9 * self._step_from(state).largest
+        )
+        move = 1e-3 * sizes * np.cos(np.arange(state.point.size))
+        beside = try_at(self.objective, self.objective.region.project(state.point + move))
+        change = abs(beside.value - state.value) if beside else 0.0
+        return max(state.scale, min(change, 1e-6 * largest), 1e-24 * largest)
 
     def _least_caution(self, state: GeneralState) -> float:
         """The caution at which a move of the point's own size costs about the terms' scale."""

@@ -11,12 +11,12 @@ from fpkit.errors import FPError
 from fpkit.linalg import Array
 from fpkit.model.reading import read
 from fpkit.solver.batch import race
-from fpkit.solver.feasibility import seek_feasible
+from fpkit.solver.feasibility import rule_out, seek_feasible
 from fpkit.solver.loop import Climb, Clock, Run
 from fpkit.solver.options import Options
 from fpkit.solver.planning import prepare
 from fpkit.solver.result import Progress, Result
-from fpkit.solver.starting import Start, Starts
+from fpkit.solver.starting import Start, Starts, remember
 from fpkit.steps.nearest import Infeasible
 from fpkit.threads import block_parallelism
 from fpkit.transforms.power import PowerObjective
@@ -32,6 +32,9 @@ class Solve:
         self.layout, self.sense = self.reading.layout, self.reading.sense
         self.setup = prepare(self.reading, options)
         self.watched = options.verbose or options.callback is not None
+        self.is_power_control = isinstance(self.setup.objective, PowerObjective)
+        self.climb = Climb(self.setup, options, self.clock, self._observe if self.watched else None)
+        self.starts = Starts(self.reading, self.setup, options)
         self.runs: list[Run] = []
 
     def result(self) -> Result:
@@ -54,16 +57,21 @@ class Solve:
             if feasible := [run for run in self.runs if run.history]:
                 best = max(feasible, key=_merit).best
                 self.layout.store(best.point)
-                record_outcome(self.problem, cp.USER_LIMIT, self.sense * float(best.value))
+                record_outcome(
+                    self.problem,
+                    self.layout.variables,
+                    cp.USER_LIMIT,
+                    self.sense * float(best.value),
+                )
             raise
 
     def _run_starts(self) -> None:
         if self.setup.region.is_empty:
             raise Infeasible
-        options, starts = self.options, Starts(self.reading, self.setup, self.options)
+        options, starts = self.options, self.starts
         given = self.layout.current() if options.warm_start else np.full(self.layout.size, np.nan)
         first = starts.first(given)
-        batched = isinstance(self.setup.objective, PowerObjective) and options.algorithm == "auto"
+        batched = self.is_power_control and options.algorithm == "auto"
         if batched and options.starts > 1 and not self.watched:
             others = [starts.draw(spread=True) for _ in range(options.starts - 1)]
             return self._race(first, np.array([first.launch.point, *others]))
@@ -79,6 +87,8 @@ class Solve:
         if start.launch.violation:
             state, obstacle = seek_feasible(self.setup, start.launch, self.clock.is_up)
             if obstacle and start.state.violation:
+                if not self.clock.is_up():
+                    rule_out(self.reading, state.point, self.options.conic_solver)
                 reason = (
                     f"the search found no point that meets the ratio constraints ({obstacle}); the "
                     f"best missed them by {state.violation:.2g} of their size. This is no proof "
@@ -95,9 +105,27 @@ class Solve:
         )
         if self.options.verbose:
             self._print(run)
-        Climb(self.setup, self.options, self.clock, self._observe if self.watched else None)(
-            run, start
-        )
+        self.climb(run, start)
+        if run.status == cp.OPTIMAL and not run.interrupted and not self.is_power_control:
+            self._leave_trap(run, start)
+
+    def _leave_trap(self, run: Run, start: Start) -> None:
+        """Climb once more if a numerator ended at zero, where its bound hides any gain.
+
+        The closed-form steps shrink a numerator only while that pays, so there it takes a
+        projection, and an exact zero, to fall in by accident.
+        """
+        if self.setup.plan.step != "conic":
+            pairs = zip(start.launch.signal_strengths(), run.best.signal_strengths(), strict=True)
+            if not any((old.any(axis=1) & ~new.any(axis=1)).any() for old, new in pairs):
+                return
+        if (launch := self.starts.freed(run.best)) is run.best or launch.violation:
+            return
+        settled, level = (run.best, run.residual, run.status, run.reason), _merit(run)
+        self.climb(run, Start(run.best, launch, chosen=False))
+        if run.status != cp.OPTIMAL and _merit(run) <= level + 1e-7 * launch.scale:
+            run.best, run.residual, run.status, run.reason = settled
+            run.history[:] = np.minimum(run.history, level).tolist()
 
     def _race(self, first: Start, points: Array) -> None:
         setup, options = self.setup, self.options
@@ -108,7 +136,7 @@ class Solve:
         if first.state.value > self.runs[0].best.value:
             self.runs[0] = Run(first.state, [float(first.state.value)], self.runs[0].times[:1])
         for run in sorted(self.runs, key=_merit)[-_FINALISTS:]:
-            Climb(setup, options, self.clock, None)(run, Start(run.best, run.best, False))
+            self.climb(run, Start(run.best, run.best, False))
 
     def _observe(self, run: Run, state: Any) -> bool:
         iteration, callback = len(run.history) - 1, self.options.callback
@@ -134,7 +162,9 @@ class Solve:
             )
         if run.status != cp.INFEASIBLE_INACCURATE:
             self.layout.store(run.best.point if np.isfinite(value) else None)
-        record_outcome(self.problem, run.status, value)
+        record_outcome(self.problem, self.layout.variables, run.status, value)
+        if run.status == cp.OPTIMAL:
+            remember(self.reading, run.best.point)
         result = Result(
             value=value,
             status=run.status,

@@ -1,13 +1,20 @@
 """The phase that finds a point which meets the ratio constraints."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from fpkit.errors import SolverError
+from fpkit.linalg import Array
+from fpkit.model.feasible import Constraints
+from fpkit.model.reading import Reading
 from fpkit.solver.conic_method import NOISE, ConicMethod
 from fpkit.solver.multipliers import Multipliers
-from fpkit.solver.planning import Setup
+from fpkit.solver.planning import CONIC_LIMIT, Setup
+from fpkit.steps.nearest import nearest_feasible
 from fpkit.transforms.general import GeneralObjective, GeneralState
 
 #: The phase has this many iterations of its own, which do not enter the history.
@@ -28,6 +35,15 @@ def seek_feasible(setup: Setup, state: Any, out_of_time: Callable[[], bool]) -> 
     except SolverError as failure:
         return best, str(failure)
     return best, f"it took more than {MOST_ITERATIONS} iterations"
+
+
+def rule_out(reading: Reading, point: Array, solver: str) -> None:
+    """Raise `Infeasible` if a conic solver proves the convex constraints to be so."""
+    layout, convex = reading.layout, [c for c in reading.constraints if c.is_dcp()]
+    if layout.size <= CONIC_LIMIT:
+        sizes = np.where((found := layout.sizes(point)) > 0, found, 1.0)
+        with suppress(SolverError):
+            nearest_feasible(Constraints(layout, reading.region, convex), point, sizes, solver)
 
 
 def _conic(method: ConicMethod, start: GeneralState) -> Iterator[tuple[GeneralState, bool]]:

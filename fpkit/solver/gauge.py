@@ -11,8 +11,8 @@ class Gauge:
     """How far a projected gradient step moves the point, with both measured in natural units.
 
     A variable's unit is its norm and the objective's is its scale, so the residual is the same
-    in watts and in milliwatts. Where the optimum is zero both units vanish, so neither may fall
-    far below the largest that it has been.
+    in watts and in milliwatts. Where the optimum is zero both units vanish, so each has a floor
+    in the largest that it has been. The scale's is very low, since it makes the test more lenient.
     """
 
     def __init__(self, layout: Layout, region: Region) -> None:
@@ -26,7 +26,7 @@ class Gauge:
         """The units at this point, which are remembered."""
         norms = np.sqrt(np.add.reduceat(point * point, self.starts))
         self.norms, self.scale = np.maximum(self.norms, norms), max(self.scale, scale)
-        return np.maximum(norms, 1e-3 * self.norms), max(scale, 1e-6 * self.scale)
+        return np.maximum(norms, 1e-3 * self.norms), max(scale, 1e-24 * self.scale)
 
     def residual(self, point: Array, slope: Array, scale: float) -> float:
         norms, scale = self.note(point, scale)

@@ -136,7 +136,7 @@ class Climb:
     def _settled(self, run: Run, state: Any, change: float) -> bool:
         """The residual costs a gradient or a conic solve, so it waits until progress is slow."""
         floor = self.method.resolution**2
-        scale = max(state.scale, 1e-6 * self.first.scale)
+        scale = max(state.scale, 1e-24 * self.first.scale)
         if getattr(state, "is_rough", False) and self.tolerance < 1e-3:
             return False
         if change > (10 * floor or self.tolerance / 100) * scale + self.tolerance**2 * scale:

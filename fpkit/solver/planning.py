@@ -92,7 +92,8 @@ def _closed_form(
     plan = Plan(
         options.algorithm, transforms, step.name, ACCELERATORS[options.algorithm][0], reason
     )
-    return Setup(plan, ClosedForm(objective, step, reading.layout, options), objective, step.region)
+    method = ClosedForm(objective, step, reading.layout, options.algorithm, options.curvature)
+    return Setup(plan, method, objective, step.region)
 
 
 def _step(
@@ -124,7 +125,8 @@ def _step(
 
 
 def _with_multipliers(reading: Reading, terms: Terms, options: Options) -> Setup | None:
-    needed = reading.layout.size > CONIC_COMFORT or _has_spheres(reading.region)
+    large = reading.layout.size > CONIC_COMFORT and options.solver is None
+    needed = large or _has_spheres(reading.region)
     wanted = options.step == "multipliers" or (options.step == "auto" and needed)
     if not wanted or options.algorithm != "auto" or terms.power:
         return None

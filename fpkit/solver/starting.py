@@ -6,7 +6,7 @@ import numpy as np
 
 from fpkit.caching import cached
 from fpkit.errors import DomainError
-from fpkit.linalg import Array
+from fpkit.linalg import Array, dense
 from fpkit.model.describe import describe
 from fpkit.model.reading import Reading
 from fpkit.model.tree import post_order
@@ -26,6 +26,20 @@ class Start(NamedTuple):
     state: Any
     launch: Any  # where the climb begins: the same state, unless that is a trap
     chosen: bool  # by fpkit
+
+
+def _situation(reading: Reading, point: Array) -> list[Array]:
+    return [point, *(dense(parameter.value) for parameter in reading.tree.parameters)]
+
+
+def remember(reading: Reading, point: Array) -> None:
+    """Note a solution. Its streams that are off have been tried, so as a start it is no trap."""
+    reading.derived[Start] = [array.copy() for array in _situation(reading, point)]
+
+
+def _is_remembered(reading: Reading, point: Array) -> bool:
+    known = reading.derived.get(Start)
+    return known is not None and all(map(np.array_equal, known, _situation(reading, point)))
 
 
 class Starts:
@@ -55,7 +69,8 @@ class Starts:
             if np.array_equal(point, given):
                 raise self._undefined(point, "the start")
             return self.drawn(spread=False)  # the repair ended on the edge of the domain
-        return Start(state, self._freed(state), chosen=not point.any())
+        launch = state if _is_remembered(self.reading, given) else self.freed(state)
+        return Start(state, launch, chosen=not point.any())
 
     def drawn(self, spread: bool = True) -> Start:
         if not self.is_general:
@@ -107,7 +122,7 @@ class Starts:
         sizes = np.where(sizes > 0, sizes, 1.0)
         return nearest_feasible(self.objective.convex, point, sizes, self.options.conic_solver)
 
-    def _freed(self, state: Any) -> Any:
+    def freed(self, state: Any) -> Any:
         """A nearby state, if the start has a numerator that is zero or needlessly low in rank.
 
         The bounds keep such a numerator as it is, so the iterates could never leave.

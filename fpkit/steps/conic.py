@@ -9,7 +9,8 @@ from fpkit.caching import cached
 from fpkit.errors import SolverError
 from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
-from fpkit.steps.scaling import SOLVED, Scaled, run
+from fpkit.steps.conic_solver import SOLVED, run
+from fpkit.steps.scaling import Scaled
 from fpkit.transforms import matrix_bounds
 from fpkit.transforms.coefficients import BELOW, Bound, Coefficient
 from fpkit.transforms.general import GeneralObjective, GeneralState
@@ -41,7 +42,8 @@ class ConicStep:
         self.inner = [self._walks[1].bound(slack, BELOW) >= 0 for slack in form.slacks]
         self.leaves = [b.parts[0] for b in self._walks[0].bounds if b.rule == "matrix"]
         self.is_exact = not any(walk.bounds for walk in self._walks)
-        self._floors = np.zeros(start.point.size)
+        #: The largest size that each coordinate's variable has had.
+        self.largest = np.zeros(start.point.size)
         self._compiled: _Compiled | None = None
 
     def _leaf(self, leaf: TermSum, side: int, caution: Callable[[], float] | None) -> list[Bound]:
@@ -75,12 +77,20 @@ class ConicStep:
     def rescale(self) -> None:
         self._compiled = None
 
+    def _sizes(self, anchor: GeneralState, scale: float) -> Array:
+        """A variable that fades keeps a size at which it could still matter, and so return."""
+        layout = self.objective.layout
+        sizes = layout.sizes(anchor.point)
+        self.largest = np.maximum(self.largest, sizes)
+        slopes = layout.sizes(np.nan_to_num(anchor.values.gradient(self.objective.form.objective)))
+        matters = np.divide(1e-3 * scale, slopes, out=np.full_like(sizes, np.inf), where=slopes > 0)
+        sizes = np.maximum(sizes, np.clip(matters, 1e-12 * self.largest, 1e-6 * self.largest))
+        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
     def _prepared(self, anchor: GeneralState, scale: float, afresh: bool) -> "_Compiled":
         for walk in self._walks:
             walk.touch(anchor.values)
-        sizes = self.objective.layout.sizes(anchor.point)
-        self._floors = np.maximum(self._floors, 1e-6 * sizes)
-        sizes = np.where(self._floors > 0, np.maximum(sizes, self._floors), sizes.max() or 1.0)
+        sizes = self._sizes(anchor, scale)
         compiled = self._compiled
         if compiled is not None and not afresh:
             drift = np.append(sizes / compiled.scaled.sizes, scale / compiled.scale)

@@ -6,7 +6,8 @@ import numpy as np
 from fpkit.errors import SolverError
 from fpkit.linalg import Array
 from fpkit.model.feasible import FEASIBLE, Constraints
-from fpkit.steps.scaling import SOLVED, Scaled, run
+from fpkit.steps.conic_solver import SOLVED, run
+from fpkit.steps.scaling import Scaled
 
 
 class Infeasible(Exception):

@@ -18,7 +18,6 @@ from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 
-from fpkit.cvxpy_private import backend
 from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
 from fpkit.model.constraints import sides
@@ -32,13 +31,6 @@ _DEGREE_ONE = (
     *(cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.sum_largest, GeoMean),
     *(Pnorm, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max, cp.lambda_max),
 )
-
-SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-
-_SETTINGS: dict[str, dict[str, Any]] = {
-    cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
-    cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
-}
 
 
 class Scaled:
@@ -166,19 +158,3 @@ def _signed_like(node: cp.Expression, rewritten: cp.Expression) -> cp.Expression
     if node.is_nonneg():
         return nonneg_wrap(rewritten)
     return nonpos_wrap(rewritten) if node.is_nonpos() else rewritten
-
-
-def run(problem: cp.Problem, solver: str) -> str:
-    """Solve, and return CVXPY's status, or the solver's complaint."""
-    try:
-        data, chain, inverse = problem.get_problem_data(
-            solver, ignore_dpp=not problem.is_dpp(), canon_backend=backend(problem), solver_opts={}
-        )
-        answer = chain.solve_via_data(problem, data, solver_opts=dict(_SETTINGS.get(solver, {})))
-        solution = chain.invert(answer, inverse)
-    except (cp.SolverError, ValueError, ArithmeticError) as complaint:
-        return f"{type(complaint).__name__}: {complaint}"
-    if solution.status in cp.settings.SOLUTION_PRESENT:
-        for variable in problem.variables():
-            variable.save_value(solution.primal_vars[variable.id])
-    return solution.status

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpkit.caching import cached
 from fpkit.errors import DomainError
-from fpkit.linalg import EPS, SMALL, Array, Definite, adjoint, inner, outer_gram
+from fpkit.linalg import EPS, SMALL, Array, Definite, adjoint, energy, inner, outer_gram
 from fpkit.model.describe import describe
 from fpkit.model.network import Family, Network, Reception
 from fpkit.model.terms import Kind
@@ -137,7 +137,10 @@ class MatrixState:
 
     @cached
     def scale(self) -> float:
-        return float(self.scales[0])
+        """The objective's. A square that is near its zero still counts for a little."""
+        sources = (s for s in self.objective.network.sources if s.penalty_gain)
+        latent = sum(s.penalty_gain * energy(self.point[s.block.index]) for s in sources)
+        return float(self.scales[0]) + 1e-6 * latent * (self.totals.size == 1)
 
     @cached
     def is_stiff(self) -> bool:

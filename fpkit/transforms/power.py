@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from fpkit.caching import cached
-from fpkit.linalg import Array, Definite
+from fpkit.linalg import EPS, Array, Definite
 from fpkit.model.linear import Linear
 from fpkit.model.stacking import checked_weight
 from fpkit.model.terms import Kind, PowerTerms
@@ -55,7 +55,7 @@ def read_banks(linear: Linear, terms: list[PowerTerms]) -> list[Bank] | None:
         own = [part for part in terms if part.kind is kind]
         if not own:
             continue
-        above = sparse.csr_array(_rows(linear, own, "numerator"))
+        above = sparse.csr_array(_rows(linear, own, "numerator"), copy=True)
         above.eliminate_zeros()
         below = _rows(linear, own, "denominator")
         size, counts = linear.layout.size, np.diff(above.indptr)
@@ -69,14 +69,25 @@ def read_banks(linear: Linear, terms: list[PowerTerms]) -> list[Bank] | None:
                 lambda p: p.gain.value,
             )
         )
-        gains, senders = gains * above.sum(axis=1), np.zeros(counts.size, int)
-        senders[counts == 1] = above.indices
+        own_gains, senders = above.sum(axis=1), np.zeros(counts.size, int)
+        gains, senders[counts == 1] = gains * own_gains, above.indices
+        if senders.max() < size and coupling.min() < 0:
+            coupling = _without_residue(coupling, senders, own_gains)
         if senders.max() == size or gains.min() < 0 or coupling.min() < 0 or noise.min() <= 0:
             return None
         if sparse.issparse(coupling) and 8 * coupling.nnz > size * noise.size:
             coupling = coupling.toarray()
         banks.append(Bank(kind, weights, gains, senders, coupling, noise))
     return banks
+
+
+def _without_residue(coupling: Any, senders: Array, gains: Array) -> Any:
+    """A total less the signal may leave the signal a coefficient just below zero. That is zero."""
+    coupling, rows = sparse.lil_array(coupling), np.arange(senders.size)
+    own = coupling[rows, senders].toarray().ravel()
+    residue = np.abs(own) <= 8 * EPS * np.abs(gains)
+    coupling[rows[residue], senders[residue]] = 0
+    return coupling.tocsr()
 
 
 def _rows(linear: Linear, terms: list[PowerTerms], side: str) -> Any:

@@ -46,3 +46,10 @@ def test_least_power_for_a_rate(rng):
     result = fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(W)), [floor]))
     assert (result.plan.step, result.status) == ("multipliers", "optimal")
     assert result.value == pytest.approx(0.2, rel=1e-5)
+
+
+def test_convex_constraints_that_cannot_hold_are_proved_so(rng):
+    H, W = gaussian(rng, 2, 2, 40), cp.Variable((40, 4), complex=True)
+    limits = [cp.sum_squares(W) <= 1, cp.sum_squares(H[0] @ W) <= -0.01]
+    result = fp.solve(cp.Problem(cp.Maximize(sum(user_rates(H, W, 1, 2))), limits))
+    assert (result.plan.step, result.status) == ("multipliers", "infeasible")

@@ -218,3 +218,53 @@ def test_a_distant_optimum_is_not_called_unbounded(start):
     x = cp.Variable(value=start)
     result = fp.solve(cp.Problem(cp.Maximize(fp.rate(x, 1) - 1e-10 * cp.square(x))))
     assert result.value == pytest.approx(np.log(1e10) - 1)
+
+
+@pytest.mark.parametrize("budget", [lambda x: cp.norm(x) <= 1e8, lambda x: cp.norm(x, 1) <= 1e8])
+def test_a_budget_far_too_large_does_not_end_the_solve_early(budget):
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(fp.rate(x, np.eye(2)) - 0.1 * cp.sum_squares(x)), [budget(x)])
+    assert fp.solve(problem).value == pytest.approx(np.log(10) - 0.9)
+
+
+@pytest.mark.parametrize("step", ["auto", "conic"])
+def test_an_optimum_at_zero(step):
+    x = cp.Variable(2)
+    result = fp.solve(
+        cp.Problem(cp.Maximize(fp.rate(x, np.eye(2)) - 2 * cp.sum_squares(x))), step=step
+    )
+    assert (result.status, result.value) == ("optimal", pytest.approx(0, abs=1e-15))
+
+
+def test_ratios_that_can_be_made_zero():
+    x = cp.Variable(2, nonneg=True)
+    result = fp.solve(cp.Problem(cp.Minimize(cp.sum(x / (x[::-1] + 1))), [x <= 1]))
+    assert (result.status, result.value) == ("optimal", pytest.approx(0, abs=1e-12))
+
+
+def test_null_steering_with_unit_modulus(rng):
+    w = cp.Variable(12, complex=True)
+    result = fp.solve(
+        cp.Problem(cp.Minimize(cp.sum_squares(gaussian(rng, 2, 12) @ w)), [cp.abs(w) == 1])
+    )
+    assert (result.status, result.value) == ("optimal", pytest.approx(0, abs=1e-15))
+
+
+def test_a_projection_onto_zero_is_no_trap():
+    x = cp.Variable(2, nonneg=True, value=[1e11, 1e12])
+    cost = 0.1 * cp.sum_squares(np.array([[1, 0.9], [0.9, 1]]) @ x)
+    result = fp.solve(cp.Problem(cp.Maximize(fp.rate(x, np.eye(2)) - cost)))
+    assert result.value == pytest.approx(-np.log(0.181) - 1 + 0.181)
+
+
+def test_solving_again_from_a_solution_takes_one_iteration(problem):
+    fp.solve(problem)
+    assert fp.solve(problem).iterations == 1
+
+
+def test_the_callback_sees_every_iteration_of_the_history(rng):
+    p, seen = cp.Variable(5, nonneg=True), []
+    rates = power_control(rng.uniform(size=(5, 5)), 0.01, p)
+    problem = cp.Problem(cp.Maximize(cp.sum(rates) / (cp.sum(p) + 1)), [p <= 1])
+    result = fp.solve(problem, callback=lambda progress: seen.append(progress.iteration))
+    assert (result.status, seen) == ("optimal", list(range(1, result.iterations + 1)))

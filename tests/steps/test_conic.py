@@ -126,3 +126,19 @@ def test_the_subproblem_is_not_compiled_for_every_iteration(rng, monkeypatch):
     monkeypatch.setattr(conic, "_Compiled", lambda *a: calls.append(1) or compiled(*a))
     fp.solve(capped(*gaussian(rng, 2, 2, 4))[0], "conventional", max_iters=15, tol=0)
     assert len(calls) <= 4
+
+
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_a_hermitian_covariance(rng, unit):
+    H, Q = gaussian(rng, 3, 4), cp.Variable((4, 4), hermitian=True)
+    objective = cp.Maximize(cp.log_det(unit * np.eye(3) + unit * H @ Q @ H.conj().T))
+    result = fp.solve(cp.Problem(objective, [Q >> 0, cp.real(cp.trace(Q)) <= 1]))
+    assert result.value - 3 * np.log(unit) == pytest.approx(water_filling(H, 1, 1))
+
+
+def test_a_link_that_faded_early_comes_back():
+    """The bound on a ratio with a vanishing numerator promises nothing, whatever the true slope."""
+    p = cp.Variable(2, nonneg=True, value=[1, 1e-4])
+    rates = power_control(np.array([[1, 0], [1e3, 1]]), 1e-3, p)
+    result = fp.solve(cp.Problem(cp.Maximize(rates[1] - 30 * p[0] - 10 * cp.norm(p)), [p <= 1]))
+    assert result.value == pytest.approx(np.log(100) - 0.99, rel=1e-5)

@@ -63,3 +63,13 @@ def test_starts_report_their_spread_batched_or_not():
         assert result.value == pytest.approx(np.log(101))
         assert result.spread == pytest.approx(np.log(101 / 51), rel=1e-3)
         assert (np.diff(result.history) >= 0).all()
+
+
+def test_a_total_less_the_signal_with_rounding_is_still_power_control(rng):
+    G, p = np.eye(20) + rng.uniform(size=(20, 20)) / 30, cp.Variable(20, nonneg=True)
+    signal = cp.multiply(np.diag(G), p) * (0.1 * 3)
+    problem = cp.Problem(
+        cp.Maximize(cp.sum(cp.log1p(signal / (0.3 * G @ p - signal + 0.1)))), [p <= 1]
+    )
+    result = fp.solve(problem)
+    assert (result.plan.step, result.value) == ("exact", pytest.approx(problem.objective.value))
