@@ -1,0 +1,32 @@
+"""Notebook pages run when the manual is built. This runs the plain code blocks of the others."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if BLOCK.search(page.read_text(encoding="utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_blocks_run(page, tmp_path):
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    script = "\n".join(code for language, code in blocks if language == "python")
+    lines = [line for language, code in blocks if language == "sh" for line in code.splitlines()]
+    commands = [["-c", script]] + [shlex.split(x)[1:] for x in lines if x.startswith("python -m")]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    for arguments in commands:
+        run = subprocess.run(
+            [sys.executable, *arguments], cwd=tmp_path, env=environment, capture_output=True
+        )
+        assert run.returncode == 0, run.stderr.decode()
