@@ -1,8 +1,8 @@
 """Spread independent blocks of a large model over the cores.
 
 BLAS gains little from a second thread on matrices of order 100, and NumPy and SciPy each bring a
-pool of their own, which then compete. So while a large model is being solved BLAS is held to one
-thread, and whole blocks go to as many threads as BLAS would have used.
+pool of their own, which then compete: that can cost a factor of ten. So during a solve BLAS is held
+to one thread, and the blocks of a large model go to as many threads as BLAS would have used.
 """
 
 import threading

@@ -65,16 +65,8 @@ def verify(
     links = {f"{a} {sign} {b}": (chain[a], chain[b]) for a, b in pairwise(chain)}
     for number, pair in enumerate(bounds.slack_bounds(), start=1):
         links[f"slack of ratio constraint {number} ≥ its bound"] = pair
-    return _report(
-        "Bounds",
-        reading,
-        _Repair(reading, keep_nonconvex=False),
-        point,
-        links,
-        chain,
-        samples,
-        seed,
-    )
+    repair = _Repair(reading, keep_nonconvex=False)
+    return _report("Bounds", reading, repair, point, links, chain, samples, seed)
 
 
 def verify_bound(
@@ -122,16 +114,8 @@ def verify_bound(
     reading.tree.check_parameters()
     chain = {"objective": sense * objective, "bound": sense * bound}
     links = {f"objective {'≥' if sense > 0 else '≤'} bound": (chain["objective"], chain["bound"])}
-    return _report(
-        "Your bound",
-        reading,
-        _Repair(reading, keep_nonconvex=True),
-        reading.layout.complete(),
-        links,
-        chain,
-        samples,
-        seed,
-    )
+    repair, point = _Repair(reading, keep_nonconvex=True), reading.layout.complete()
+    return _report("Your bound", reading, repair, point, links, chain, samples, seed)
 
 
 def point_of(reading: Reading, seed: int) -> Array:

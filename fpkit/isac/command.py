@@ -2,7 +2,12 @@
 
 import argparse
 import json
+import signal
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +29,8 @@ _SIZES = {
     "user_antennas": "antennas of each user (4)",
 }
 _SOLVER = ("algorithm", "curvature", "max_iters", "tol", "time_limit", "starts", "seed")
+#: The exit status that shells give to a program stopped by Ctrl-C.
+_INTERRUPTED = 130
 
 
 def parser() -> argparse.ArgumentParser:
@@ -67,7 +74,8 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         _check_outputs(settings)
         network = _network(settings)
-        solution = _solve(network, settings)
+        with _first_interrupt() as interrupted:
+            solution = _solve(network, settings, interrupted)
         print(json.dumps(_summary(solution)) if settings.json else _report(network, solution))
         if settings.out:
             save_solution(settings.out, solution, vars(settings))
@@ -78,8 +86,27 @@ def main(arguments: list[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
-        return 130
-    return 0
+        return _INTERRUPTED
+    return _INTERRUPTED if interrupted.is_set() else 0
+
+
+@contextmanager
+def _first_interrupt() -> Iterator[threading.Event]:
+    """The first Ctrl-C only sets the event, so the solve can end in order. A second one raises."""
+    event, usual = threading.Event(), signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield event
+        return
+
+    def note(*_: object) -> None:
+        event.set()
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield event
+    finally:
+        signal.signal(signal.SIGINT, usual)
 
 
 def _flag(name: str) -> str:
@@ -124,18 +151,26 @@ def _network(settings: argparse.Namespace) -> Network:
     return network.but(**changes) if changes else network
 
 
-def _solve(network: Network, settings: argparse.Namespace) -> Solution:
+def _solve(
+    network: Network, settings: argparse.Namespace, interrupted: threading.Event
+) -> Solution:
     options = {name: getattr(settings, name) for name in _SOLVER}
-    if settings.json:
-        return solve(network, settings.min_fisher, **options)
-    layout = "iteration {n}{postfix}, {elapsed}"
-    with tqdm(bar_format=layout, delay=1e-9, mininterval=0.2 if sys.stderr.isatty() else 2) as bar:
+    with tqdm(
+        bar_format="iteration {n}{postfix}, {elapsed}",
+        delay=1e-9,
+        mininterval=0.2 if sys.stderr.isatty() else 2,
+        disable=settings.json,
+    ) as bar:
 
-        def show(progress: fp.Progress) -> None:
+        def show(progress: fp.Progress) -> bool:
             bar.set_postfix_str(f"objective {progress.value:.6f}", refresh=False)
             bar.update()
+            return interrupted.is_set()
 
-        return solve(network, settings.min_fisher, callback=show, **options)
+        solution = solve(network, settings.min_fisher, callback=show, **options)
+    if interrupted.is_set() and solution.result.status == "user_limit":
+        return replace(solution, result=replace(solution.result, stop_reason="interrupted"))
+    return solution
 
 
 def _summary(solution: Solution) -> dict[str, Any]:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from fpkit.errors import DataError
+from fpkit.errors import DataError, LimitError
 from fpkit.linalg import Array
 from fpkit.model.data import Datum
 from fpkit.model.definite import Semidefinite, semidefinite
 from fpkit.model.describe import describe
-from fpkit.model.jacobians import check_size
 from fpkit.model.layout import Block, Layout
 from fpkit.model.links import Links, Signal
 from fpkit.model.network import Family, Network, Source, column_classes
 from fpkit.model.terms import Kind, Term
+from fpkit.model.tree import MAX_ENTRIES
 from fpkit.model.wiring import Link, Wiring, wire
 
 #: From this many multiplications on, links that need only X Xᴴ get a stack of their own.
@@ -69,7 +69,7 @@ def _families(
     for (kind, shape, rank), numbers in members.items():
         places.update({number: (len(families), k) for k, number in enumerate(numbers)})
         own = [terms[number] for number in numbers]
-        check_size(own[0].node, len(own) * max(shape[0], shape[1] * (kind is Kind.RATE)) ** 2)
+        _check_size(own)
         noise, roots, floors = map(
             np.array, zip(*(noises[term.noise] for term in own), strict=True)
         )
@@ -78,6 +78,17 @@ def _families(
             Family(kind, own, shape, weights[numbers], groups[numbers], noise, roots, floors, basis)
         )
     return families, places
+
+
+def _check_size(terms: list[Term]) -> None:
+    """Each term of a family has a denominator, and a rate has a Γ too."""
+    first = terms[0]
+    order = max(first.shape) if first.kind is Kind.RATE else first.shape[0]
+    if (entries := len(terms) * order**2) > MAX_ENTRIES:
+        raise LimitError(
+            f"The {len(terms):,} terms like {describe(first.node, 4)} need matrices of order "
+            f"{order:,}, with {entries:,} entries in all; the limit is {MAX_ENTRIES:,}."
+        )
 
 
 def _source(

@@ -15,6 +15,8 @@ from fpkit.transforms.walk import Sign
 #: Gains below this fraction of the scale are within the conic solver's tolerance.
 NOISE = 1e-9
 _MOST_PROBES = 200
+#: Iterations that scale the subproblem afresh: its parts' sizes drift even if the point's do not.
+_RESCALINGS = (4, 16, 64, 256)
 
 
 class ConicMethod:
@@ -39,12 +41,7 @@ class ConicMethod:
         self._largest_scale, age, caution = 0.0, 0, self._least_caution(start)
         accelerated = self.accelerated and not step.is_exact
         for iteration in count(1):
-            if iteration in (
-                4,
-                16,
-                64,
-                256,
-            ):  # the parts' sizes drift, even where the point's do not
+            if iteration in _RESCALINGS:
                 step.rescale()
             new = self._speculate(state, previous, age, caution) if age else None
             if new is not None:
@@ -73,6 +70,7 @@ class ConicMethod:
         only when they are near zero: there a bound would stop the iterates short.
         """
         objective, tree = self.objective, self.objective.form.reading.tree
+        sizes = objective.layout.sizes(state.point)
         for sign in objective.signs:
             node = sign.expression
             if tree.is_constant(node) or node.is_nonneg() or tree.is_affine(node) != affine:
@@ -82,9 +80,7 @@ class ConicMethod:
             for entry in doubtful[np.argsort(found[doubtful])][:_MOST_PROBES]:
                 seed = (np.arange(node.size) == entry).reshape(node.shape, order="F")
                 gradient = state.values.gradient(node, seed.astype(float))
-                if affine or found[entry] <= 1e-3 * np.abs(gradient) @ objective.layout.sizes(
-                    state.point
-                ):
+                if affine or found[entry] <= 1e-3 * np.abs(gradient) @ sizes:
                     self._probe(sign, state, -gradient)
 
     def _unproven(self, sign: Sign) -> Array:

@@ -56,13 +56,9 @@ class Solve:
         except BaseException:  # Ctrl-C, or an error in the callback
             if feasible := [run for run in self.runs if run.history]:
                 best = max(feasible, key=_merit).best
+                value = self.sense * float(best.value)
                 self.layout.store(best.point)
-                record_outcome(
-                    self.problem,
-                    self.layout.variables,
-                    cp.USER_LIMIT,
-                    self.sense * float(best.value),
-                )
+                record_outcome(self.problem, self.layout.variables, cp.USER_LIMIT, value)
             raise
 
     def _run_starts(self) -> None:
@@ -100,9 +96,8 @@ class Solve:
             start = Start(kept, kept if obstacle else state, start.chosen)
         elif start.state.violation:
             start = Start(start.launch, start.launch, start.chosen)
-        self.runs.append(
-            run := Run(start.state, [float(start.state.value)], [self.clock.elapsed()])
-        )
+        run = Run.begun(start.state, self.clock.elapsed())
+        self.runs.append(run)
         if self.options.verbose:
             self._print(run)
         self.climb(run, start)
@@ -129,12 +124,13 @@ class Solve:
 
     def _race(self, first: Start, points: Array) -> None:
         setup, options = self.setup, self.options
-        self.runs = [Run(first.state, [float(first.state.value)], [self.clock.elapsed()])]
+        begun = Run.begun(first.state, self.clock.elapsed())
+        self.runs = [begun]  # all that Ctrl-C would leave
         self.runs = race(
             setup.objective, setup.method.step, points, options.max_iters // 2, self.clock
         )
         if first.state.value > self.runs[0].best.value:
-            self.runs[0] = Run(first.state, [float(first.state.value)], self.runs[0].times[:1])
+            self.runs[0] = begun
         for run in sorted(self.runs, key=_merit)[-_FINALISTS:]:
             self.climb(run, Start(run.best, run.best, False))
 

@@ -47,6 +47,10 @@ class Run:
     residual: float | None = None  # at `best`
     interrupted: bool = False
 
+    @classmethod
+    def begun(cls, state: Any, time: float) -> "Run":
+        return cls(state, [float(state.value)], [time])
+
     def end(self, status: str, reason: str) -> bool:
         self.status, self.reason = status, reason
         return True

@@ -30,6 +30,8 @@ CONIC_COMFORT = 256
 CONIC_LIMIT = 8192
 #: Written-out maps are dense: above this order an eigendecomposition costs more than it gains.
 EXACT_LIMIT = 1500
+#: Multiplications in an evaluation: too few for BLAS to use threads, and enough for a block's own.
+TINY, WORTH_A_THREAD = 1e4, 2e6
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,11 @@ class Setup:
 
     @property
     def parallel_blocks(self) -> int:
-        """How many blocks are worth a thread of their own; zero if the model is small."""
+        """How many blocks are worth a thread of their own; zero if BLAS can be left as it is."""
         network = getattr(self.method.objective, "network", None)
-        if network is None or not network.is_large:
+        if network is None or network.work < TINY:
             return 0
-        return len(network.sources) if network.work >= 2e6 * len(network.sources) else 1
+        return len(network.sources) if network.work >= WORTH_A_THREAD * len(network.sources) else 1
 
 
 def prepare(reading: Reading, options: Options) -> Setup:

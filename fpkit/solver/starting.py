@@ -105,9 +105,8 @@ class Starts:
             shares = self.rng.uniform(0.5, 1, point.size)
             free = self.rng.standard_normal(point.size) if signed or not self.is_general else shares
             guess = np.where(np.isfinite(upper), upper - self.sizes * shares, self.sizes * free)
-            point[unknown] = np.where(np.isfinite(lower), lower + self.sizes * shares, guess)[
-                unknown
-            ]
+            guess = np.where(np.isfinite(lower), lower + self.sizes * shares, guess)
+            point[unknown] = guess[unknown]
         if spread:
             floor = np.where(lower >= 0, lower, point)
             point = floor + (point - floor) * 10 ** self.rng.uniform(-DECADES, 0.3, point.size)

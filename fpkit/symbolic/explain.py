@@ -83,10 +83,11 @@ class _Author:
             body = self._terms("f", [terms], whole=True)
             body += self._power_step() if terms.power else self._matrix_step()
             if conic:
-                body[-1:] = self._general(general_form(self.reading).slacks)
+                body[-1:] = [*self._general(general_form(self.reading).slacks), _conic_step(True)]
         else:
             form = general_form(self.reading)
             body = self._general([form.objective, *form.slacks])
+            body.append(_conic_step(has_bounds=bool(body)))
         legend = [Section("Names", list(self.sketch.legend.values()))] * bool(self.sketch.legend)
         return Derivation([problem, *body, *legend])
 
@@ -288,14 +289,11 @@ class _Author:
             ]
             lines += [rule.statement, *(Call("←", *update) for update in rule.updates)]
             sections.append(Section(rule.title, lines, rule.remark))
-        remark = (
-            "CVXPY optimises the problem with these bounds in place of the parts that they bound."
-        )
-        return [
-            *sections,
-            Section(
-                "Step",
-                [],
-                remark if sections or not roots else "The problem is convex, and CVXPY solves it.",
-            ),
-        ]
+        return sections
+
+
+def _conic_step(has_bounds: bool) -> Section:
+    if not has_bounds:
+        return Section("Step", [], "The problem is convex, and CVXPY solves it.")
+    remark = "CVXPY optimises the problem with these bounds in place of the parts that they bound."
+    return Section("Step", [], remark)

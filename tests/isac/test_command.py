@@ -1,10 +1,12 @@
 import json
+import signal
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
+from fpkit import isac
 from fpkit.isac import command
 from tests.support import ROOT
 
@@ -32,6 +34,24 @@ def test_report_plot_and_warm_start(tmp_path, capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
     command.main([*SMALL, "--start", out, "--json"])
     assert f"{json.loads(capsys.readouterr().out)['history'][0]:.6f}" in printed.out
+
+
+def test_ctrl_c_still_reports_and_saves_the_best_point(monkeypatch, tmp_path, capsys):
+    def solve(*arguments, callback, **options):
+        def press(progress):
+            if progress.iteration == 3:
+                signal.raise_signal(signal.SIGINT)
+            return callback(progress)
+
+        return isac.solve(*arguments, callback=press, **options)
+
+    monkeypatch.setattr(command, "solve", solve)
+    usual = signal.getsignal(signal.SIGINT)
+    assert command.main([*SMALL, "--tol", "0", "--json", "--out", str(tmp_path / "out.npz")]) == 130
+    found = json.loads(capsys.readouterr().out)
+    assert (found["iterations"], found["stop_reason"]) == (3, "interrupted")
+    assert isac.load_solution(tmp_path / "out.npz").history.tolist() == found["history"]
+    assert signal.getsignal(signal.SIGINT) is usual
 
 
 @pytest.mark.parametrize(
