@@ -45,8 +45,10 @@ def table(name: str, heats: Heats) -> list[str]:
         for method in heats[0]
     }
     for method, own in times.items():
-        with np.errstate(invalid="ignore"):
-            figures = [*np.median(own, axis=0), np.median(own[:, 1] / times["auto"][:, 1])]
+        # A seed on which neither reaches the level says nothing about which is faster.
+        pairs = zip(own[:, 1], times["auto"][:, 1], strict=True)
+        ratios = [mine / auto for mine, auto in pairs if min(mine, auto) < np.inf]
+        figures = [*np.median(own, axis=0), np.median(ratios or np.inf)]
         cells = [f"{figure:.3g}" if 0 < figure < np.inf else "–" for figure in figures]
         share = np.median([heat[method].values.max() / best_of(heat) for heat in heats])
         lines.append(f"| {method} | {' | '.join(cells)} | {share:.2%} |")

@@ -91,7 +91,7 @@ def simulate_echo(
 def estimate_angle(
     sent: Array, echo: Array, within: tuple[float, float] = (-np.pi / 2, np.pi / 2)
 ) -> float:
-    """The angle that maximises |tr(G(θ)ᴴ Ψ Xᴴ)|² / ‖G(θ) X‖², the paper's estimator.
+    """The angle that maximises ``|tr(G(θ)ᴴ Ψ Xᴴ)|² / ‖G(θ) X‖²``, the paper's estimator.
 
     Parameters
     ----------

@@ -143,5 +143,6 @@ class Result:
         steps = self.times if against == "time" else np.arange(len(self.history))
         ax.plot(steps, self.history, **{"label": self.plan.algorithm, **style})
         ax.set(xlabel="seconds" if against == "time" else "iteration", ylabel="objective")
+        ax.locator_params("x", integer=against == "iterations")
         ax.legend()
         return ax

@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any
 
-from fpkit.symbolic.printing import as_latex, as_text
+from fpkit.symbolic.printing import as_latex, as_text, latex_words
 from fpkit.symbolic.sketch import Call
 
 
@@ -61,7 +61,7 @@ class Derivation:
         for section in self.sections:
             rows.append(rf"\rule{{0pt}}{{1.6em}}\textbf{{{section.title}}}")
             rows += [r"\quad " + row for formula in section.formulas for row in _rows(formula)]
-            rows += [rf"\text{{{line}}}" for line in textwrap.wrap(section.remark, 80)]
+            rows += map(latex_words, textwrap.wrap(section.remark, 80))
         body = "\\begin{align*}\n& " + " \\\\\n& ".join(rows) + "\n\\end{align*}"
         preamble = "\\documentclass{article}\n\\usepackage{amsmath}\n\\allowdisplaybreaks\n"
         return f"{preamble}\\begin{{document}}\n{body}\n\\end{{document}}\n" if standalone else body

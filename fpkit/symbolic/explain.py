@@ -226,17 +226,17 @@ class _Author:
         remark = (
             "For each variable in turn, S is its linear map into a numerator. T runs over its maps "
             "into the grams of the denominator, for a rate with the numerator among them. Offsets "
-            "and linear terms add to the linear coefficient."
+            "and linear terms add to Λ."
         )
         bound = Call("=", f_n, Call("+", f_q, Call("-", shared["loss"])))
-        flat = f"Here lambda is the {_CEILINGS[self.curvature]} of L, and takes its place."
+        flat = f"Here λ is the {_CEILINGS[self.curvature]} of L, and takes its place."
         step = self.plan.step if self.plan else "exact"
         if step == "projected":
             move = Call("←", X, Call("project", shared["gradient"]))
             reason = "A gradient step and a projection maximise the nonhomogeneous bound."
         else:
             move = Call("←", X, shared["exact"])
-            reason = "This maximises the quadratic bound; eta is the least that meets the budget."
+            reason = "This maximises the quadratic bound; η is the least that meets the budget."
         if step == "multipliers":
             reason += " The constraints' terms join the sums, with multipliers as their weights."
         return [
@@ -253,7 +253,7 @@ class _Author:
             Call("=", sp.Symbol("f_q"), Call("+", total, sp.Symbol("const"))),
             Call("←", p, Call("clip", Call("square", Call("/", reward, curvature + eta)))),
         ]
-        remark = "The bound separates by power p. A total budget has the multiplier eta."
+        remark = "The bound separates by power p. A total budget has the multiplier η."
         return [Section("Step", lines, remark)]
 
     def _general(self, roots: list[cp.Expression]) -> list[Section]:

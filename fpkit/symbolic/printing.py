@@ -29,6 +29,8 @@ _CALLS = {
     "sum_squares": ("‖{0}‖²", r"\left\| {0} \right\|^2"),
     "abs": ("|{0}|", r"\left| {0} \right|"),
     "sqrt": ("√({0})", r"\sqrt{{{0}}}"),
+    "log_det": ("log det({0})", r"\log \det \left( {0} \right)"),
+    "trace": ("tr({0})", r"\operatorname{{tr}} \left( {0} \right)"),
     "hstack": ("[{all}]", r"\left[ {all} \right]"),
     "≤": ("{0} ≤ {1}", r"{0} \le {1}"),
     "=": ("{0} = {1}", "{0} = {1}"),
@@ -77,6 +79,15 @@ def latex_name(name: str) -> str:
         stem, subscript = filter(None, match.groups())
         return f"{{{word(stem)}}}_{{{subscript}}}"
     return f"{{{word(name)}}}"
+
+
+def latex_words(text: str) -> str:
+    """A line of prose, in which Greek letters stand for symbols."""
+    return rf"\text{{{re.sub('[Α-ω]', _in_prose, text)}}}"
+
+
+def _in_prose(letter: re.Match[str]) -> str:
+    return f"${_character(letter[0]).strip()}$"
 
 
 def _call(printer: Any, call: Call, latex: bool) -> str:
@@ -174,6 +185,12 @@ class _Latex(LatexPrinter):
 
     def _print_Identity(self, node: Any) -> str:
         return "I"
+
+    def _print_Float(self, node: Any) -> str:
+        digits, _, exponent = as_text(node).partition("e")
+        if not exponent:
+            return digits
+        return rf"{digits} \cdot " * (digits != "1") + f"10^{{{int(exponent)}}}"
 
     def _print_MatAdd(self, node: Any) -> str:
         return " + ".join(map(self._print, node.args)).replace("+ -", "-")

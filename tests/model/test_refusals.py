@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import fpkit as fp
-from fpkit.model import tree
+from fpkit.model import stacking, tree
 
 H = cp.Constant(np.array([[1.0, 2.0], [0.5, -1.0]]), name="H")
 G = cp.Constant(np.array([[0.3, 1.0], [2.0, 1.0]]), name="G")
@@ -88,6 +88,13 @@ def test_maps_too_large_to_write_out():
     objective = cp.Maximize(fp.rate(np.ones((300, 600)) @ W.T, np.eye(300)))
     with pytest.raises(fp.LimitError, match="Written out"):
         fp.solve(cp.Problem(objective, [cp.sum_squares(W) <= 1]))
+
+
+def test_a_rate_with_too_many_streams(monkeypatch):
+    monkeypatch.setattr(stacking, "MAX_ENTRIES", 399)
+    W = cp.Variable((2, 20))
+    with pytest.raises(fp.LimitError, match="order 20, with 400 entries"):
+        fp.solve(cp.Problem(cp.Maximize(fp.rate(W, I)), [cp.sum_squares(W) <= 1]))
 
 
 def test_nesting_within_the_limit_is_solved():
