@@ -14,6 +14,8 @@ from fpkit.transforms.walk import Sign
 
 #: Gains below this fraction of the scale are within the conic solver's tolerance.
 NOISE = 1e-9
+#: A point that counts as feasible may lie just outside, and beat the maximiser by this fraction.
+_LENIENCE = 1e-6
 _MOST_PROBES = 200
 #: Iterations that scale the subproblem afresh: its parts' sizes drift even if the point's do not.
 _RESCALINGS = (4, 16, 64, 256)
@@ -52,7 +54,10 @@ class ConicMethod:
             yield state
 
     def stationarity(self, state: GeneralState) -> float:
-        """The root of the relative gain that a bound of natural curvature still promises."""
+        """The root of the relative gain that a bound of natural curvature still promises.
+
+        A solver can report success far from the maximiser. What it is seen to miss counts as gain.
+        """
         step = self._step_from(state)
         if not state.can_touch:
             return np.inf
@@ -60,8 +65,23 @@ class ConicMethod:
             point = self._maximise(state, self._least_caution(state))
         except SolverError:
             return np.inf
-        gain = step.predicted(point) - step.predicted(state.point)
-        return float(np.sqrt(max(gain, 0) / self._scale(state))) if np.isfinite(gain) else np.inf
+        found, scale = step.predicted(point), self._scale(state)
+        gain = (found - step.predicted(state.point)) / scale
+        if not np.isfinite(gain):
+            return np.inf
+        for rival in self._rivals(state):
+            missed = (step.predicted(rival) - found) / scale - _LENIENCE
+            if missed > gain and (new := try_at(self.objective, rival)) and not new.violation:
+                gain = missed
+        return float(np.sqrt(max(gain, 0)))
+
+    def _rivals(self, state: GeneralState) -> list[Array]:
+        """The state itself, and projected gradient steps of several lengths."""
+        objective = self.objective
+        sizes = objective.layout.sizes(state.point)
+        slope = np.nan_to_num(state.values.gradient(objective.form.objective), posinf=0, neginf=0)
+        move = sizes * (sizes * slope / self._scale(state))
+        return [objective.region.project(state.point + t * move) for t in (0, 1, 0.1, 0.01)]
 
     def check_signs(self, state: GeneralState, affine: bool) -> None:
         """Look for a feasible point where a sign that CVXPY could not prove is wrong.

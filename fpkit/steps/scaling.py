@@ -1,22 +1,15 @@
 """Rewrite a convex CVXPY problem so that a conic solver sees numbers near one, in any units.
 
 All variables become one real vector, in units of their sizes. Each affine part becomes a matrix
-on that vector. Each homogeneous atom has its argument divided by that argument's size, and is
-multiplied by the matching factor, so the variables that CVXPY adds for it are near one too.
+on that vector. Each other atom has its arguments brought near one by an identity, so the
+variables that CVXPY adds for it are near one too.
 """
-
-from collections.abc import Callable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.geo_mean import GeoMean
-from cvxpy.atoms.matrix_frac import MatrixFrac
-from cvxpy.atoms.pnorm import Pnorm
 
 from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
@@ -25,12 +18,8 @@ from fpkit.model.layout import Layout
 from fpkit.model.linear import Linear
 from fpkit.model.spellings import reshaped
 from fpkit.model.tree import Tree, post_order
+from fpkit.steps.atom_scaling import Gauge, positive, rescaled
 from fpkit.transforms.coefficients import Coefficient
-
-_DEGREE_ONE = (
-    *(cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.sum_largest, GeoMean),
-    *(Pnorm, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max, cp.lambda_max),
-)
 
 
 class Scaled:
@@ -40,6 +29,7 @@ class Scaled:
         self.sizes, self.values = sizes, Evaluator(layout).at(point)
         self.unknown = cp.Variable(layout.size)
         self.extra: list[cp.Constraint] = []
+        self._size = Gauge(self.values, sizes)
         self._linear = Linear(Tree([]), layout)
         self._done: dict[int, tuple[cp.Expression, cp.Expression]] = {}
         self._seen: set[int] = set()
@@ -52,7 +42,7 @@ class Scaled:
         if parts := sides(constraint):
             small, large, equality = parts
             size = np.add(*(self.values.magnitude(side, self.sizes) for side in (small, large)))
-            miss = cp.multiply(1 / _positive(size), self.expression(small) - self.expression(large))
+            miss = cp.multiply(1 / positive(size), self.expression(small) - self.expression(large))
             return miss == 0 if equality else miss <= 0
         unit = max(self.values.magnitude(arg, self.sizes).max() for arg in constraint.args) or 1.0
         return constraint.copy([self.expression(arg) / unit for arg in constraint.args])
@@ -79,10 +69,9 @@ class Scaled:
             id(a) in self._changing for a in node.args
         ):
             arguments = [self._lifted(*pair) for pair in zip(node.args, arguments, strict=True)]
-        for kinds, rule in _RULES:
-            if isinstance(node, kinds):
-                return rule(self, node, arguments)
-        return node.copy(arguments)
+        if type(node) is cp.quad_over_lin:
+            return self._fraction(node, arguments)
+        return rescaled(node, arguments, self._size)
 
     def _affine(self, node: cp.Expression) -> cp.Expression:
         matrix = sparse.csr_array(self._linear.matrix(node).value)
@@ -105,28 +94,6 @@ class Scaled:
             self.extra.append(variable <= relative if node.is_concave() else variable >= relative)
         return _signed_like(node, cp.multiply(size, variable))
 
-    def _size(self, node: cp.Expression) -> Array:
-        """Each entry's value, unless it is small only through cancellation."""
-        value = np.nan_to_num(np.abs(self.values[node]), posinf=0.0)
-        return _positive(np.maximum(value, 1e-3 * self.values.magnitude(node, self.sizes)))
-
-    def _power(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
-        size = self._size(node.args[0])
-        return cp.multiply(size ** float(node.p.value), node.copy([arguments[0] / size]))
-
-    def _logarithm(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
-        size = self._size(node.args[0])
-        if type(node) is cp.log_det:
-            return cp.log_det(arguments[0] / size.max()) + len(size) * np.log(size.max())
-        return cp.log(arguments[0] / size) + np.log(size)
-
-    def _degree_one(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
-        size = max(self._size(argument).max() for argument in node.args)
-        if isinstance(node, cp.min | cp.minimum):
-            size = min(self._size(argument).min() for argument in node.args)
-            size = max(size, np.nan_to_num(np.abs(self.values[node])).max())
-        return size * node.copy([argument / size for argument in arguments])
-
     def _fraction(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
         if node.args[0].is_complex() and getattr(node, "axis", None) is not None:
             parts = [cp.real(arguments[0]), cp.imag(arguments[0])]  # CVXPY mishandles this case
@@ -137,21 +104,9 @@ class Scaled:
             denominator = cp.Constant(self.values[node.args[1]] / below)
             if id(node.args[0]) in self._changing:  # the transforms keep these near one
                 return node.copy(arguments)
-        elif type(node) is cp.quad_over_lin and id(node.args[1]) in self._changing:
+        elif id(node.args[1]) in self._changing:
             denominator = self._lifted(node.args[1], arguments[1]) / below
         return above * (above / below) * node.copy([numerator, denominator])
-
-
-_RULES: list[tuple[Any, Callable[[Scaled, cp.Expression, list[cp.Expression]], cp.Expression]]] = [
-    (Power, Scaled._power),
-    ((cp.log, cp.log_det), Scaled._logarithm),
-    (_DEGREE_ONE, Scaled._degree_one),
-    ((cp.quad_over_lin, MatrixFrac), Scaled._fraction),
-]
-
-
-def _positive(sizes: Array) -> Array:
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 def _signed_like(node: cp.Expression, rewritten: cp.Expression) -> cp.Expression:
