@@ -184,7 +184,7 @@ def check_seed(seed):
         if not np.isfinite(start.value):
             return start.status
         assert abs(start.value - value_of(problem)) <= 1e-8 * (1 + abs(start.value))
-        assert (report := fp.verify(problem, samples=12, seed=seed)).ok, report
+        bounds = fp.verify(problem, samples=12, seed=seed)
         if kind == "closed_form":
             assert (report := fp.cross_check(problem)).ok, report
         before = [variable.value for variable in problem.variables()]
@@ -198,6 +198,7 @@ def check_seed(seed):
         assert isinstance(refusal, fp.DomainError) or not fp.is_fp(problem), refusal
         return "refused"
     assert kind != "invalid"
+    assert bounds.ok, bounds  # a bound may rest on a sign that fails, but then solve must refuse
     assert fp.is_fp(problem)
     if result.status == "unbounded":
         assert kind == "scalar"  # only a vanishing denominator can do that on these compact sets

@@ -2,8 +2,11 @@ import pytest
 
 from tests.generator import check_seed
 
+#: A sign that fails, a real signal in complex interference, and the square of a rate's square.
+RARE = [726, 796, 861]
 
-@pytest.mark.parametrize("seed", range(60))
+
+@pytest.mark.parametrize("seed", [*range(60), *RARE])
 def test_a_random_problem_is_refused_or_read_bounded_and_solved(seed):
     outcome = check_seed(seed)
     assert outcome in {0: ("optimal", "user_limit"), 4: ("refused",)}.get(seed % 5, (outcome,))

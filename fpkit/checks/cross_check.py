@@ -67,7 +67,11 @@ def cross_check(
                 label = f"update of {name}, for {len(chosen)} of {count} terms"
                 checks.append(_worst([compare(update, solver) for update in chosen], label))
     if not checks:
-        remark = "the problem has no closed-form subproblem of a size that can be compared"
+        remark = (
+            f"no term has an auxiliary variable of at most {MOST_UNKNOWNS:,} real unknowns"
+            if count
+            else "the steps already go through CVXPY, and no bound has an update of Y or Γ"
+        ) + ", so there is nothing to compare; verify checks the bounds"
         checks.append(Check("steps and updates", None, {}, remark))
     return Report("Cross-check", checks, f"Gaps are relative. The reference is {solver}.")
 

@@ -48,6 +48,7 @@ class Inequality:
             return Check(name, False, {}, "one side is not finite at the point")
         jitters = (self._gap(self.point * (1 + 1e-14 * self._direction(rng, 1))) for _ in range(4))
         self.rounding = max(np.nan_to_num(np.abs(gap - here)).max() for gap in jitters)
+        self.rounding = max(self.rounding, self.values.rounding(self.upper) / 10)
         size = self._size(self.values)
         touch = float(np.abs(here).max() / size)
         touches = touch <= VALUE_TOLERANCE + 30 * self.rounding / size

@@ -194,7 +194,7 @@ class MatrixBounds:
 
     def _dual(self, leaf: cp.Expression) -> cp.Expression | None:
         if not isinstance(leaf, TermSum):
-            return None
+            return self._clipped(leaf)
         bounded = any(leaf is other for other in self.leaves)
         gammas = {term: gamma for term, (gamma, _) in _by_term(leaf, self.point) if bounded}
         parts = [cp.Constant(leaf.objective.constants[0])]
@@ -204,6 +204,21 @@ class MatrixBounds:
             if weight := float(term.weight.value.real):
                 parts.append(weight * _term_expression(term, gammas.get(term)))
         return AddExpression(parts)
+
+    def _clipped(self, node: cp.Expression) -> cp.Expression | None:
+        """A square or a norm rises only while its argument is nonnegative; a dual may not be."""
+        if not node.args or not self.leaves or not node.is_atom_convex() or node.is_atom_affine():
+            return None
+        first, *rest = node.args
+        if first.is_complex() or self.reading.tree.is_affine(first):
+            return None
+        unsigned, nonnegative = (
+            node.copy([cp.Variable(first.shape, nonneg=known), *rest]) for known in (False, True)
+        )
+        if unsigned.is_incr(0) or not nonnegative.is_incr(0):
+            return None
+        dual, *rest = (substitute(argument, self._dual) for argument in node.args)
+        return None if first.is_nonpos() or dual is first else node.copy([cp.pos(dual), *rest])
 
 
 def _term_expression(term: Term, gamma: Array | None) -> cp.Expression:

@@ -178,15 +178,24 @@ def _report(
     positive = reading.region_within_domain.bounds()[0] == 0
     checks, towards = [], None
     with np.errstate(all="ignore"):
+        overall = evaluator.at(point).sensitivity(chain["objective"])
         for name, (upper, lower) in links.items():
             in_chain = any(upper is member for member in chain.values())
-            scale = evaluator.at(point).sensitivity(chain["objective"] if in_chain else upper)
+            scale = overall if in_chain else _slack_scale(evaluator, upper, point)
             link = Inequality(evaluator, upper, lower, point, partial(repair, point), scale)
             checks.append(link.check(name, rng, samples, positive))
             if towards is None and checks[-1].counterexample is not None:
                 towards = link.worst[1]
     profile = partial(_profile, evaluator, chain, reading.sense, point, towards)
     return Report(title, checks, _EVIDENCE, profile)
+
+
+def _slack_scale(evaluator: Evaluator, slack: cp.Expression, point: Array) -> float:
+    """A slack's parts may all vanish at a solution. Its change nearby then sets its scale."""
+    here = evaluator.at(point)
+    move = 0.01 * evaluator.layout.sizes(point) * np.sin(1 + np.arange(point.size))
+    change = np.abs(evaluator.at(point + move)[slack] - here[slack])
+    return max(here.sensitivity(slack), float(np.nan_to_num(change, posinf=0.0).max()))
 
 
 def _profile(

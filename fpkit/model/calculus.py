@@ -19,7 +19,7 @@ from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.matrix_frac import MatrixFrac
 
 from fpkit.atoms import Gram, Ratio
-from fpkit.linalg import Array, adjoint, as_matrix, dense
+from fpkit.linalg import EPS, Array, adjoint, as_matrix, dense
 from fpkit.model.jacobians import is_selection, reduced_entries, sources, spread
 from fpkit.model.layout import Layout
 from fpkit.model.linear import scatter
@@ -100,6 +100,13 @@ class Values:
             if not isinstance(node, AffAtom) or type(node) is DivExpression:
                 changes.append(float(np.nansum(np.abs(slope * self._lookup(node)))))
         return max(change for change in changes if change < np.inf)
+
+    def rounding(self, root: cp.Expression) -> float:
+        """The most that rounding one part changes the sum of the entries, as in log(1 + tiny)."""
+        changes = (
+            np.nansum(np.abs(s * self._lookup(node))) for node, s in self._slopes(root, None)
+        )
+        return EPS * float(max((change for change in changes if change < np.inf), default=0.0))
 
     def magnitude(self, root: cp.Expression, sizes: Array) -> Array:
         """Each entry as it would be if nothing cancelled and the point's entries had `sizes`."""

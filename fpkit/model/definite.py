@@ -19,6 +19,10 @@ class Semidefinite(NamedTuple):
     smallest: float  # the smallest eigenvalue; zero if the matrix is singular
 
 
+def is_hermitian(matrix: Array) -> bool:
+    return bool(np.abs(matrix - adjoint(matrix)).max() <= ASYMMETRY * np.abs(matrix).max())
+
+
 def semidefinite(matrix: Array, role: str, node: cp.Expression) -> Semidefinite:
     """Check the matrix that plays `role` in `node`, and take its square root."""
 
@@ -31,7 +35,7 @@ def semidefinite(matrix: Array, role: str, node: cp.Expression) -> Semidefinite:
     if np.count_nonzero(matrix) == np.count_nonzero(diagonal.real) and not diagonal.imag.any():
         values, vectors, rounding = diagonal.real, np.eye(len(matrix)), 0.0
     else:
-        if np.abs(matrix - adjoint(matrix)).max() > ASYMMETRY * np.abs(matrix).max():
+        if not is_hermitian(matrix):
             raise refusal("is not Hermitian. Check for a .T in place of .conj().T")
         matrix = hermitian_part(matrix)
         values, vectors = np.linalg.eigh(matrix)

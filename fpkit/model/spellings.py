@@ -1,6 +1,5 @@
 """Rewrite the many ways of writing a gram, a square or a ratio as one of each."""
 
-import operator
 from collections.abc import Callable
 
 import cvxpy as cp
@@ -8,6 +7,7 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm
@@ -21,6 +21,8 @@ from fpkit.model.tree import Tree, with_arguments
 
 #: An expression under any number of transposes and conjugates: (base, transposed, conjugated).
 Factor = tuple[cp.Expression, bool, bool]
+#: Expressions, each with the sign, +1 or -1, that it takes in a sum.
+Signed = list[tuple[int, cp.Expression]]
 
 
 def respell(tree: Tree) -> list[cp.Expression]:
@@ -120,19 +122,51 @@ def _quotient(tree: Tree, node: cp.Expression) -> cp.Expression | None:
 
 
 def _matrix_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
-    """X @ X.H, H @ X @ X.H @ H.H, x.H @ x and a @ inv_pos(b)."""
+    """X @ X.H, H @ X @ X.H @ H.H, X.H @ P @ X, x.H @ x, x.H @ P @ x and a @ inv_pos(b)."""
     left, right = node.args
-    if left.ndim == right.ndim == 1:
-        entrywise = _entrywise_product(tree, multiply(left, right))
-        return None if entrywise is None else cp.sum(entrywise)
-    chain = _chain(tree, (node, False, False))
-    half, odd = divmod(len(chain), 2)
-    if odd or not all(_mirrored(tree, chain[i], chain[-1 - i], True) for i in range(half)):
+    if not left.ndim == right.ndim == 1:
+        roots = _roots(tree, _chain(tree, (node, False, False)), node)
+        return _signed_sum([(sign, Gram(root)) for sign, root in roots]) if roots else None
+    if (entrywise := _entrywise_product(tree, multiply(left, right))) is not None:
+        return cp.sum(entrywise)
+    triples = [(*left.args, right)] * (type(left) is MulExpression)
+    triples += [(left, *right.args)] * (type(right) is MulExpression)
+    for row, matrix, column in triples:
+        if _is_form(tree, matrix) and _mirrored(tree, _factor(row), _factor(column), False):
+            return _squares(tree, column, matrix, node)
+    return None
+
+
+def _trace_of_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
+    """trace(X.H @ P @ X) and trace(P @ X @ X.H). CVXPY writes trace(A @ B) as sum(A * B.T)."""
+    product = node.args[0]
+    if node.size > 1 or type(product) is not multiply:
         return None
-    root = _expression(chain[half - 1])
-    for factor in reversed(chain[: half - 1]):
-        root = _expression(factor) @ root
-    return Gram(root)
+    left, right = product.args
+    if any(tree.is_constant(side) or side.ndim != 2 for side in (left, right)):
+        return None
+    chain = _chain(tree, _factor(left)) + _chain(tree, _factor(right, transposed=True))
+    for turn in range(len(chain)):
+        if roots := _roots(tree, chain[turn:] + chain[:turn], node):
+            return _signed_sum([(sign, cp.sum_squares(root)) for sign, root in roots])
+    return None
+
+
+def _roots(tree: Tree, chain: list[Factor], node: cp.Expression) -> Signed:
+    """Pairs (sign, R) such that the product is Σ sign · R Rᴴ; none if it is not of that form."""
+    half, odd = divmod(len(chain), 2)
+    if not all(_mirrored(tree, chain[i], chain[-1 - i], True) for i in range(half)):
+        return []
+    if not odd:
+        half -= 1
+        roots = [(1, _expression(chain[half]))]
+    elif half and _is_form(tree, middle := _expression(chain[half])):
+        roots = [(sign, rows.H) for sign, rows in _rows(tree, middle, node)]
+    else:
+        return []
+    for factor in reversed(chain[:half]):
+        roots = [(sign, _expression(factor) @ root) for sign, root in roots]
+    return roots
 
 
 def _entrywise_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -161,31 +195,55 @@ def _squared_norm(tree: Tree, node: cp.Expression) -> cp.Expression | None:
 
 
 def _quadratic_form(tree: Tree, node: cp.Expression) -> cp.Expression | None:
-    """xᴴ P x as squares. CVXPY's test of P's sign has an absolute tolerance, which this avoids."""
+    """CVXPY's test of the matrix's sign has an absolute tolerance, which squares avoid."""
     vector, matrix = node.args
-    if not tree.is_constant(matrix):
-        return None
+    return _squares(tree, vector, matrix, node) if tree.is_constant(matrix) else None
+
+
+def _squares(
+    tree: Tree, vector: cp.Expression, matrix: cp.Expression, node: cp.Expression
+) -> cp.Expression:
+    """xᴴ P x as sums of squares."""
+    parts = [(sign, cp.sum_squares(rows @ vector)) for sign, rows in _rows(tree, matrix, node)]
+    return _signed_sum(parts) if parts else cp.Constant(0.0)
+
+
+def _is_form(tree: Tree, matrix: cp.Expression) -> bool:
+    """Whether this is a constant Hermitian matrix. A parameter is checked at each solve."""
+    if not tree.is_constant(matrix) or matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        return False
+    form = tree.data.of(matrix)
+    return form.varies or definite.is_hermitian(form.value)
+
+
+def _rows(tree: Tree, matrix: cp.Expression, node: cp.Expression) -> Signed:
+    """Pairs (sign, R) such that the Hermitian matrix is Σ sign · Rᴴ R."""
     form = tree.data.of(matrix)
     if form.varies:
         sign = -1 if matrix.is_nsd() else 1
         root = tree.data.defer(lambda P: adjoint(definite.root(sign * P, "matrix", node)), form)
-        factor = cp.CallbackParam(lambda: root.value, matrix.shape, complex=matrix.is_complex())
-        return sign * cp.sum_squares(factor @ vector)
+        rows = cp.CallbackParam(lambda: root.value, matrix.shape, complex=matrix.is_complex())
+        return [(sign, rows)]
     values, vectors = np.linalg.eigh(hermitian_part(form.value))
     rounding = 4 * values.size * EPS * np.abs(values).max()
     rows = adjoint(vectors * np.sqrt(np.abs(values)))
-    parts = [
-        signed(cp.sum_squares(rows[kept] @ vector))
-        for sign, signed in ((1, lambda x: x), (-1, operator.neg))
+    return [
+        (sign, cp.Constant(rows[kept]))
+        for sign in (1, -1)
         if (kept := sign * values > rounding).any()
     ]
-    return sum(parts[1:], parts[0]) if parts else cp.Constant(0.0)
+
+
+def _signed_sum(parts: Signed) -> cp.Expression:
+    first, *rest = (part if sign > 0 else -part for sign, part in parts)
+    return sum(rest, first)
 
 
 SPELLINGS: dict[type, Callable[[Tree, cp.Expression], cp.Expression | None]] = {
     MulExpression: _matrix_product,
     multiply: _entrywise_product,
     Trace: _trace,
+    Sum: _trace_of_product,
     QuadForm: _quadratic_form,
     Power: _squared_norm,
     PowerApprox: _squared_norm,

@@ -21,6 +21,7 @@ from fpkit.model.describe import describe
 from fpkit.model.jacobians import numbered
 from fpkit.model.linear import Linear, Summand, scatter
 from fpkit.model.scalars import Denominator, Scalars, Unmatched, as_ratio, sign_of
+from fpkit.model.spellings import unbroadcast
 from fpkit.model.terms import Kind, Part, PowerTerms, Term, Terms
 
 
@@ -200,7 +201,7 @@ class TermReader:
         return self._denominators[id(node)][1]
 
     def _read_denominator(self, node: cp.Expression, within: cp.Expression) -> Denominator:
-        constant, moving = self._matrix_sum(node)
+        constant, moving = self._matrix_sum(node, within)
         parts: list[Part] = []
         for weight, part in moving:
             if type(part) is Gram:
@@ -218,7 +219,9 @@ class TermReader:
                 ) from None
         return constant, tuple(parts)
 
-    def _matrix_sum(self, root: cp.Expression) -> tuple[Datum, list[tuple[Datum, cp.Expression]]]:
+    def _matrix_sum(
+        self, root: cp.Expression, denominator_of: cp.Expression | None = None
+    ) -> tuple[Datum, list[tuple[Datum, cp.Expression]]]:
         """A square matrix as a constant plus scalar multiples of other expressions."""
         data, shape = self.data, matrix_shape(root)
         constants, moving = [], []
@@ -226,6 +229,8 @@ class TermReader:
         while stack:
             weight, node = stack.pop()
             if self.tree.is_constant(node):
+                if denominator_of is not None and root.size > 1:
+                    _refuse_scalar_noise(unbroadcast(node), shape[0], denominator_of)
                 constants.append(data.product(weight, data.of(node)))
             elif type(node) is AddExpression and all(
                 a.shape == node.shape or a.size == node.size for a in node.args
@@ -286,6 +291,15 @@ def _merge_traces(terms: list[Term]) -> list[Term]:
         if first is not term:
             merged[key] = replace(first, signal=first.signal + term.signal)
     return list(merged.values())
+
+
+def _refuse_scalar_noise(noise: cp.Expression, order: int, within: cp.Expression) -> None:
+    """CVXPY adds a scalar to every entry of a matrix, which is never what a noise term means."""
+    if noise.size == 1 and not noise.is_zero():
+        raise FormError(
+            f"Cannot bound {describe(within)}: the scalar {describe(noise)} is added to every "
+            f"entry of a {order}×{order} matrix. Write {describe(noise)} * np.eye({order})."
+        )
 
 
 def _coefficient(weight: Array, entries: Array, order: int) -> Array:

@@ -37,6 +37,8 @@ class Options:
         check_choice("algorithm", self.algorithm, ACCELERATORS)
         check_choice("curvature", self.curvature, CURVATURES)
         check_choice("step", self.step, STEPS)
+        if isinstance(self.max_iters, float) and self.max_iters.is_integer():  # as in 1e4
+            object.__setattr__(self, "max_iters", int(self.max_iters))
         check_number("max_iters", self.max_iters, Integral, 0)
         check_number("starts", self.starts, Integral, 1)
         check_number("tol", self.tol, Real, 0)
@@ -45,7 +47,7 @@ class Options:
         if self.seed is not None:
             check_number("seed", self.seed, Integral, 0)
         if self.solver is not None:
-            check_choice("solver", self.conic_solver, cp.installed_solvers())
+            _check_solver(self.conic_solver)
         if self.callback is not None and not callable(self.callback):
             raise OptionError(f"callback must be a function, not {self.callback!r}.")
 
@@ -70,6 +72,13 @@ def check_number(name: str, value: Any, kind: type, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, kind) or not number >= least:
         noun = "a whole number" if kind is Integral else "a number"
         raise OptionError(f"{name} must be {noun} of at least {least}, not {value!r}.")
+
+
+def _check_solver(name: str) -> None:
+    installed = cp.installed_solvers()
+    if name in cp.settings.SOLVERS and name not in installed:
+        raise OptionError(f"The solver {name} is not installed. These are: {', '.join(installed)}.")
+    check_choice("solver", name, installed)
 
 
 def _advice(given: str, choices: list[str]) -> str:

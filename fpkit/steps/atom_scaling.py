@@ -15,7 +15,6 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from fpkit.linalg import Array
 from fpkit.model.calculus import Values
@@ -125,7 +124,7 @@ def _matrix_entropy(node: cp.Expression, arguments: Arguments, size: Gauge) -> c
 
 _DEGREE_ONE = (
     *(cp.abs, cp.maximum, cp.minimum, cp.max, cp.min, cp.cummax, cp.sum_largest, GeoMean),
-    *(Pnorm, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max, cp.lambda_max, SuppFuncAtom),
+    *(Pnorm, cp.norm1, cp.norm_inf, cp.normNuc, cp.sigma_max, cp.lambda_max),
 )
 
 _RULES: list[tuple[Any, Callable[[cp.Expression, Arguments, Gauge], cp.Expression]]] = [

@@ -54,16 +54,20 @@ def _placeholder(leaf: TermSum, side: int) -> list[Bound]:
 def general_form(reading: Reading) -> Form:
     if Form not in reading.derived:
         grouping, convex, slacks = Grouping(reading), [], []
-        for constraint in reading.constraints + reading.domain:
+        for position, constraint in enumerate(reading.constraints + reading.domain):
             parts = sides(constraint)
             if constraint.is_dcp() and not isinstance(constraint, FiniteSet):
                 convex.append(constraint)
             elif parts is None or parts[2]:
+                advice = "Only inequalities may hold ratios: write >= or <=."
+                if reading.is_simple(position):
+                    advice = (
+                        "A fixed modulus or norm needs a sum of rates and ratios that is made "
+                        "large, and no other constraint on the same entries. Otherwise relax it "
+                        "to <=; for a ratio that does not depend on the norm, that loses nothing."
+                    )
                 raise FormError(
-                    f"Cannot keep the constraint {describe(constraint)}: it is not convex. Only "
-                    "inequalities may hold ratios. Unit modulus needs an objective with "
-                    "closed-form transforms and no other constraint on the same entries; "
-                    "otherwise relax it to abs(x) <= 1."
+                    f"Cannot keep the constraint {describe(constraint)}: it is not convex. {advice}"
                 )
             else:
                 slacks.append(grouping.group(parts[1]) - grouping.group(parts[0]))

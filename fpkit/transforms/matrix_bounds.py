@@ -97,8 +97,9 @@ def _above(term: Term) -> Bound:
     lies below its tangent in M: a constant plus tr((I + Γ)⁻¹ M), and that is bounded likewise.
     """
     numerator, denominator = term.numerator(), term.denominator()
-    (m, d), is_complex = term.shape, numerator.is_complex() or denominator.is_complex()
     factors = [(part.weight.value.real, part.factor.expression()) for part in term.interference]
+    parts = numerator, denominator, *(z for _, z in factors)  # a 1×1 gram is real, whatever its Z
+    (m, d), is_complex = term.shape, any(part.is_complex() for part in parts)
     anchors = [ComplexCoefficient(matrix_shape(z)[::-1], is_complex) for _, z in factors]
     rest, right = ComplexCoefficient((m, m), is_complex), ComplexCoefficient((d, d), is_complex)
     offset = Coefficient()

@@ -183,7 +183,7 @@ class Walk:
             raise FormError(
                 f"Cannot bound {describe(node)}: it is a product of two expressions with "
                 "variables. Write it as a ratio, or make one factor a cp.Parameter and solve for "
-                "each in turn."
+                "each in turn. For b * log(1 + x / b), write -rel_entr(b, b + x)."
             )
         position = int(self.tree.is_constant(node.args[0]))
         moving, factor = node.args[position], node.args[1 - position]

@@ -101,3 +101,16 @@ def test_matrices_are_compared_in_the_semidefinite_order(rng):
     assert not fp.verify_bound(tangent, fp.gram(X)).ok
     with pytest.raises(fp.ShapeError):
         fp.verify_bound(fp.gram(X), cp.sum(X))
+
+
+def test_a_constraint_whose_parts_all_vanish_at_the_solution():
+    """Rate splitting, on channels for which the common stream is best left off."""
+    h = np.random.default_rng(0).standard_normal((2, 4, 2)) @ [1, 1j]
+    W, common = cp.Variable((4, 3), complex=True), cp.Variable(nonneg=True)
+    S = cp.square(cp.abs(h @ W))
+    private = [cp.log(1 + S[k, k] / (S[k, 1 - k] + 1)) for k in range(2)]
+    decodable = [common <= cp.log(1 + S[k, 2] / (S[k, 0] + S[k, 1] + 1)) for k in range(2)]
+    problem = cp.Problem(cp.Maximize(common + sum(private)), [cp.sum_squares(W) <= 1, *decodable])
+    fp.solve(problem)
+    assert common.value < 1e-6
+    assert fp.verify(problem, samples=20).ok

@@ -5,6 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.linalg import eigvalsh
 
 import fpkit as fp
 from fpkit.model.tree import Tree
@@ -189,3 +190,33 @@ def test_starts_and_parameters_are_not_modified(rng):
     assert (
         fp.solve(cp.Problem(cp.Maximize(sum(rates)), [cp.sum_squares(W) <= 1])).status == "optimal"
     )
+
+
+FORMS = {
+    "vector": (3, lambda w, P: w.H @ P @ w),
+    "vector, grouped right": (3, lambda w, P: w.conj().T @ (P @ w)),
+    "column": ((3, 1), lambda w, P: w.H @ P @ w),
+    "parameter": (3, lambda w, P: w.H @ cp.Parameter((3, 3), complex=True, value=P) @ w),
+    "trace": ((3, 2), lambda W, P: cp.trace(W.H @ P @ W)),
+    "turned trace": ((3, 2), lambda W, P: cp.trace(P @ W @ W.H)),
+    "transposed": ((2, 3), lambda W, P: cp.trace(W @ P @ W.H)),
+}
+
+
+@pytest.mark.parametrize("spelling", FORMS)
+def test_every_spelling_of_a_hermitian_form_gives_the_generalised_eigenvalue(rng, spelling):
+    A, B = (root @ root.conj().T for root in gaussian(rng, 2, 3, 3))
+    shape, form = FORMS[spelling]
+    w = cp.Variable(shape, complex=True)
+    quotient = cp.real(form(w, A)) / (1 + cp.real(form(w, B)))
+    result = fp.solve(cp.Problem(cp.Maximize(quotient), [cp.sum_squares(w) <= 1]))
+    assert result.plan.step != "conic"
+    assert result.value == pytest.approx(eigvalsh(A, B + np.eye(3))[-1])
+    assert result.value == pytest.approx(quotient.value)
+
+
+def test_an_indefinite_form(rng):
+    A = gaussian(rng, 3, 3)
+    A, W = A + A.conj().T, cp.Variable((3, 2), complex=True)
+    problem = cp.Problem(cp.Minimize(cp.real(cp.trace(W.H @ A @ W))), [cp.sum_squares(W) <= 1])
+    assert fp.solve(problem).value == pytest.approx(eigvalsh(A)[0])

@@ -25,6 +25,7 @@ REFUSED = {
     r"and W @ W is not": lambda W: fp.rate(H @ (W @ W), I),
     r"and exp\(W\) is not": lambda W: fp.rate(W, I + fp.gram(G @ cp.exp(W))),
     "holds W, which is neither constant nor a gram": lambda W: fp.rate(H @ W, I + W),
+    r"Write 0.1 \* np.eye\(2\)": lambda W: fp.rate(H @ W, 0.1 + fp.gram(G @ W)),
     "noise matrix is not Hermitian": lambda W: fp.rate(W, np.array([[1, 0.5], [0, 1]]) * 1e-13),
     "not positive semidefinite": lambda W: fp.rate(W, np.array([[1, 2], [2, 1]]) * 1e-13),
     "coefficient matrix is not positive": lambda W: cp.trace(np.diag([2, -1]) @ fp.ratio(W, I)),

@@ -103,6 +103,8 @@ def test_verbose_prints_the_plan_and_a_table(problem, capsys):
         ({"algorithm": "fats"}, "Did you mean 'fast'"),
         ({"curvature": "frobenious"}, "Did you mean 'frobenius'"),
         ({"solver": "CLARABELL"}, "Did you mean 'CLARABEL'"),
+        ({"solver": "MOSEK"}, "not installed"),
+        ({"solver": "OSQP", "step": "conic"}, "OSQP lacks a cone"),
         ({"max_iters": 2.5}, "whole number"),
         ({"tol": np.nan}, "at least 0"),
         ({"starts": 0}, "at least 1"),
@@ -112,6 +114,10 @@ def test_verbose_prints_the_plan_and_a_table(problem, capsys):
 def test_a_bad_option(problem, options, message):
     with pytest.raises(fp.OptionError, match=message):
         problem.solve(method="fp", **options)
+
+
+def test_an_iteration_limit_may_be_written_as_a_float(problem):
+    assert fp.solve(problem, max_iters=1e1, tol=0).iterations == 10
 
 
 def test_an_algorithm_that_does_not_fit(rng):

@@ -239,3 +239,13 @@ def test_discriminant_analysis(rng, unit):
     w = cp.Variable(4)
     problem = cp.Problem(cp.Maximize(cp.quad_form(w, between) / cp.quad_form(w, within)))
     assert fp.solve(problem).value == pytest.approx(scipy.linalg.eigvalsh(between, within)[-1])
+
+
+def test_rates_of_covariances_as_differences_of_log_dets(rng):
+    """Successive decoding makes the two rates add up to the sum capacity, which is concave."""
+    H, Q = gaussian(rng, 2, 2, 2), [cp.Variable((2, 2), hermitian=True) for _ in range(2)]
+    first, second = (h @ q @ h.conj().T for h, q in zip(H, Q, strict=True))
+    limits = [c for q in Q for c in (q >> 0, cp.real(cp.trace(q)) <= 1)]
+    both, alone = cp.log_det(np.eye(2) + first + second), cp.log_det(np.eye(2) + second)
+    found = fp.solve(cp.Problem(cp.Maximize((both - alone) + alone), limits)).value
+    assert found == pytest.approx(cp.Problem(cp.Maximize(both), limits).solve(), rel=1e-4)
