@@ -37,7 +37,7 @@ class Options:
         check_choice("algorithm", self.algorithm, ACCELERATORS)
         check_choice("curvature", self.curvature, CURVATURES)
         check_choice("step", self.step, STEPS)
-        if isinstance(self.max_iters, float) and self.max_iters.is_integer():  # as in 1e4
+        if isinstance(self.max_iters, float) and self.max_iters % 1 == 0:  # as in 1e4
             object.__setattr__(self, "max_iters", int(self.max_iters))
         check_number("max_iters", self.max_iters, Integral, 0)
         check_number("starts", self.starts, Integral, 1)
