@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.elementwise.power import Power
 
 from fpkit.atoms import rate, ratio
 from fpkit.errors import DomainError
@@ -206,7 +208,10 @@ class MatrixBounds:
         return AddExpression(parts)
 
     def _clipped(self, node: cp.Expression) -> cp.Expression | None:
-        """A square or a norm rises only while its argument is nonnegative; a dual may not be."""
+        """A dual may be negative, and a power, a norm or a reciprocal is not monotone there."""
+        if type(node) is DivExpression and not self.reading.tree.is_affine(node.args[1]):
+            above, below = (substitute(argument, self._dual) for argument in node.args)
+            return above / (cp.pos(below) if self.leaves else below)
         if not node.args or not self.leaves or not node.is_atom_convex() or node.is_atom_affine():
             return None
         first, *rest = node.args
@@ -215,7 +220,7 @@ class MatrixBounds:
         unsigned, nonnegative = (
             node.copy([cp.Variable(first.shape, nonneg=known), *rest]) for known in (False, True)
         )
-        if unsigned.is_incr(0) or not nonnegative.is_incr(0):
+        if not nonnegative.is_incr(0) or (unsigned.is_incr(0) and not isinstance(node, Power)):
             return None
         dual, *rest = (substitute(argument, self._dual) for argument in node.args)
         return None if first.is_nonpos() or dual is first else node.copy([cp.pos(dual), *rest])

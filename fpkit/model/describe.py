@@ -38,7 +38,7 @@ def describe(node: cp.Expression | cp.Constraint, depth: int = 7) -> str:
         return f"<{'×'.join(map(str, node.shape))} array>"
     if not node.args or hasattr(node, "source"):
         return str(node.name())
-    if isinstance(node, Promote | broadcast_to):
+    if isinstance(node, Promote | broadcast_to) or (type(node) is cp.reshape and node.size == 1):
         return describe(node.args[0], depth)
     if depth == 0:
         return "…"

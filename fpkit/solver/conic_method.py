@@ -173,6 +173,8 @@ class ConicMethod:
         move = 1e-3 * sizes * np.cos(np.arange(state.point.size))
         beside = try_at(self.objective, self.objective.region.project(state.point + move))
         change = abs(beside.value - state.value) if beside else 0.0
+        if not (change or state.scale):  # flat, as where a shortfall has been made up
+            return largest
         return max(state.scale, min(change, 1e-6 * largest), 1e-24 * largest)
 
     def _least_caution(self, state: GeneralState) -> float:

@@ -58,14 +58,42 @@ def ends_at_a_pole(setup: Setup, first: Any, state: Any) -> bool:
     """Whether the iterates have all but reached a feasible point where a denominator vanishes."""
     if isinstance(state, MatrixState):
         return any(map(_collapsed, state.families, first.evaluated, state.evaluated))
+    return setup.plan.step == "conic" and (
+        _is_infinite_at_zero(setup, first, state) or _rises_as_a_signal_fades(setup, first, state)
+    )
+
+
+def _is_infinite_at_zero(setup: Setup, first: Any, state: Any) -> bool:
+    """Whether the objective is infinite once the coordinates that have faded are set to zero."""
     negligible = np.abs(state.point) < 1e-9 * np.abs(first.point)
-    if setup.plan.step != "conic" or not negligible.any():
+    if not negligible.any():
         return False
     try:
         there = setup.objective.at(setup.region.project(np.where(negligible, 0.0, state.point)))
     except DomainError:
         return False
     return bool(there.value == np.inf and not there.violation)
+
+
+def _rises_as_a_signal_fades(setup: Setup, first: Any, state: Any) -> bool:
+    """Whether the objective gains in every decade of the approach, as 1 / rate does at a null.
+
+    So does a rate of extreme SNR as its interference is nulled, but that ends at the noise. The
+    matrix terms themselves must therefore have stopped rising.
+    """
+    leaves = setup.objective.form.grouping.leaves
+
+    def terms(at: Any) -> Array:
+        return np.array([at.values.number(leaf) for leaf in leaves])
+
+    if not (np.abs(terms(state)) < 1e-15 * terms(first)).any():
+        return False
+    back = first.point - state.point
+    path = [try_at(setup.objective, state.point + 0.1**decade * back) for decade in range(3, 9)]
+    if None in path or (terms(state) > 1.01 * terms(path[2])).any():
+        return False
+    gains = np.diff([near.value for near in path])
+    return bool(gains[0] > 1e-3 * first.scale and (gains[1:] > gains[:-1] / 2).all())
 
 
 def _collapsed(family: Family, before: Evaluated, after: Evaluated) -> bool:

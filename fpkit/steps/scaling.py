@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.pnorm import Pnorm
 
 from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
@@ -71,6 +72,8 @@ class Scaled:
             arguments = [self._lifted(*pair) for pair in zip(node.args, arguments, strict=True)]
         if type(node) is cp.quad_over_lin:
             return self._fraction(node, arguments)
+        if isinstance(node, Pnorm) and node.p < 1:
+            return self._concave_norm(node, arguments[0])
         return rescaled(node, arguments, self._size)
 
     def _affine(self, node: cp.Expression) -> cp.Expression:
@@ -107,6 +110,21 @@ class Scaled:
         elif id(node.args[1]) in self._changing:
             denominator = self._lifted(node.args[1], arguments[1]) / below
         return above * (above / below) * node.copy([numerator, denominator])
+
+    def _concave_norm(self, node: cp.Expression, argument: cp.Expression) -> cp.Expression:
+        """‖x‖_p for p < 1, as in a harmonic mean, through its hypograph.
+
+        In a problem with any complex part CVXPY would put |x| for x, which is not concave.
+        """
+        unit, p = float(self._size(node)), node.p
+        level, shares = cp.Variable(nonneg=True), cp.Variable(argument.size)
+        self.extra.append(cp.sum(shares) == level)
+        for x, share in zip(cp.vec(argument / unit, order="F"), shares, strict=True):
+            if p < 0:
+                self.extra.append(level <= cp.geo_mean(cp.hstack([x, share]), [-p, 1]))
+            else:
+                self.extra.append(share <= cp.geo_mean(cp.hstack([x, level]), [p, 1 - p]))
+        return unit * level
 
 
 def _signed_like(node: cp.Expression, rewritten: cp.Expression) -> cp.Expression:

@@ -5,7 +5,8 @@ import numpy as np
 from cvxpy.atoms.axis_atom import AxisAtom
 
 from fpkit.linalg import Array
-from fpkit.model.calculus import Values, pull_back
+from fpkit.model.calculus import Values
+from fpkit.model.derivatives import pull_back
 from fpkit.model.spellings import reshaped
 from fpkit.transforms.coefficients import Bound, Coefficient, ComplexCoefficient
 

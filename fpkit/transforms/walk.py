@@ -244,10 +244,7 @@ class Walk:
                 else:
                     direction = 0
             if not direction:
-                raise FormError(
-                    f"Cannot bound {describe(node)}: it is not monotone in {describe(argument)}, "
-                    "which is not affine."
-                )
+                raise _not_monotone(node, argument)
             stand_in = self.bound(argument, side * direction)
             nonnegative = argument.is_nonneg() or not self._direction(node, position)
             if nonnegative and side * direction == ABOVE and not node.is_atom_affine():
@@ -284,6 +281,21 @@ class Walk:
     def _use(self, bound: Bound) -> cp.Expression:
         self.bounds.append(bound)
         return bound.expression
+
+
+def _not_monotone(node: cp.Expression, argument: cp.Expression) -> FormError:
+    advice = ""
+    if any(type(part) is Ratio and part.size > 1 for part in post_order([argument], set())):
+        advice = " A matrix ratio must stand in log_det(I + ·) or in a trace."
+    if advice and type(node) is cp.tr_inv:
+        advice += (
+            " The mean squared error tr_inv(I + ratio(A, B)) is d - trace(ratio(A, B + gram(A))), "
+            "where A has d columns."
+        )
+    return FormError(
+        f"Cannot bound {describe(node)}: it is not monotone in each entry of "
+        f"{describe(argument)}, which is not affine.{advice}"
+    )
 
 
 def _in_ratio(refusal: FormError, ratio: cp.Expression, side: int) -> FormError:
