@@ -2,8 +2,9 @@
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import PSD
 
-from fpkit.linalg import Array
+from fpkit.linalg import Array, hermitian_part
 from fpkit.model.calculus import Evaluator, Values
 from fpkit.model.constraints import sides
 from fpkit.model.layout import Layout
@@ -31,6 +32,9 @@ class Constraints:
                 if not (miss <= 0).all():
                     size = values.magnitude(small, sizes) + values.magnitude(large, sizes)
                     worst = max(worst, largest_share(miss, size))
+            elif isinstance(constraint, PSD):  # CVXPY's residual drops the imaginary part
+                matrix = values[constraint.expr] / diagonal_units(values, constraint.expr, sizes)
+                worst = max(worst, -float(np.linalg.eigvalsh(hermitian_part(matrix)).min()))
             else:
                 unit = max(values.magnitude(arg, sizes).max() for arg in constraint.args) or 1.0
                 copy = constraint.copy([cp.Constant(values[arg] / unit) for arg in constraint.args])
@@ -39,6 +43,14 @@ class Constraints:
 
     def violation_at(self, point: Array) -> float:
         return self.violation(self.evaluator.at(point))
+
+
+def diagonal_units(values: Values, matrix: cp.Expression, sizes: Array) -> Array:
+    """Divisors that bring a matrix's diagonal near one, and keep the signs of its eigenvalues."""
+    magnitude = values.magnitude(matrix, sizes)
+    diagonal = np.diagonal(magnitude, axis1=-2, axis2=-1)
+    roots = np.sqrt(np.where(diagonal > 0, diagonal, magnitude.max() or 1.0))
+    return roots[..., :, None] * roots[..., None, :]
 
 
 def largest_share(miss: Array, size: Array) -> float:

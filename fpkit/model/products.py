@@ -43,6 +43,17 @@ def chain_of(tree: Tree, factor: Factor) -> list[Factor]:
     return [link for half in halves for link in chain_of(tree, half)]
 
 
+def vector_chain(tree: Tree, vector: cp.Expression, as_row: bool) -> list[Factor]:
+    """The factors of a @ M @ N as a row, or of M @ N @ a as a column."""
+    if type(vector) is MulExpression and not tree.is_constant(vector):
+        inner, matrix = vector.args if as_row else vector.args[::-1]
+        if matrix.ndim == 2:
+            ends, rest = vector_chain(tree, inner, as_row), chain_of(tree, factor_of(matrix))
+            return ends + rest if as_row else rest + ends
+    base, _, conjugated = factor_of(vector)
+    return [(cp.reshape(base, (base.size, 1), order="F"), as_row, conjugated)]
+
+
 def roots_of(tree: Tree, chain: list[Factor], node: cp.Expression) -> Signed:
     """Pairs (sign, R) such that the product is Σ sign · R Rᴴ; none if it is not of that form."""
     half, odd = divmod(len(chain), 2)

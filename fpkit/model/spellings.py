@@ -3,8 +3,11 @@
 from collections.abc import Callable
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.diag import diag_mat
+from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
@@ -12,8 +15,20 @@ from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
-from fpkit.atoms import Gram
-from fpkit.model.products import Signed, chain_of, factor_of, is_form, mirrored, roots_of, rows_of
+from fpkit.atoms import Gram, matrix_shape
+from fpkit.errors import FormError
+from fpkit.model.describe import describe
+from fpkit.model.jacobians import sources
+from fpkit.model.products import (
+    Signed,
+    chain_of,
+    factor_of,
+    is_form,
+    mirrored,
+    roots_of,
+    rows_of,
+    vector_chain,
+)
 from fpkit.model.tree import Tree, with_arguments
 
 
@@ -55,7 +70,7 @@ def _quotient(tree: Tree, node: cp.Expression) -> cp.Expression | None:
 
 
 def _matrix_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
-    """X @ X.H, H @ X @ X.H @ H.H, X.H @ P @ X, x.H @ x, x.H @ P @ x and a @ inv_pos(b)."""
+    """X @ X.H, H @ X @ X.H @ H.H, X.H @ P @ X, the same between vectors, and a @ inv_pos(b)."""
     left, right = node.args
     if not left.ndim == right.ndim == 1:
         roots = roots_of(tree, chain_of(tree, (node, False, False)), node)
@@ -67,7 +82,8 @@ def _matrix_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     for row, matrix, column in triples:
         if is_form(tree, matrix) and mirrored(tree, factor_of(row), factor_of(column), False):
             return _squares(tree, column, matrix, node)
-    return None
+    chain = vector_chain(tree, left, as_row=True) + vector_chain(tree, right, as_row=False)
+    return _energy(roots_of(tree, chain, node))
 
 
 def _trace_of_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -81,8 +97,13 @@ def _trace_of_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     chain = chain_of(tree, factor_of(left)) + chain_of(tree, factor_of(right, transposed=True))
     for turn in range(len(chain)):
         if roots := roots_of(tree, chain[turn:] + chain[:turn], node):
-            return _signed_sum([(sign, cp.sum_squares(root)) for sign, root in roots])
+            return _energy(roots)
     return None
+
+
+def _energy(roots: Signed) -> cp.Expression | None:
+    """The trace of Σ sign · R Rᴴ."""
+    return _signed_sum([(sign, cp.sum_squares(root)) for sign, root in roots]) if roots else None
 
 
 def _entrywise_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -98,6 +119,25 @@ def _entrywise_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
 def _trace(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     """trace(gram(X))."""
     return cp.sum_squares(node.args[0].args[0]) if type(node.args[0]) is Gram else None
+
+
+def _diagonal(tree: Tree, node: cp.Expression) -> cp.Expression | None:
+    """diag(gram(X)), or any entries of that diagonal, such as the antennas' powers."""
+    if type(gram := node.args[0]) is not Gram or gram.size == 1:
+        return None
+    columns, rows = np.divmod(sources(node), gram.shape[0])
+    if (rows != columns).any():
+        return None
+    factor = reshaped(gram.args[0], matrix_shape(gram.args[0]))
+    return cp.sum_squares(factor[rows], axis=1)
+
+
+def _trace_of_inverse(tree: Tree, node: cp.Expression) -> None:
+    if node.args[0].is_complex() and tree.is_affine(node.args[0]):
+        raise FormError(
+            f"Cannot read {describe(node)}: CVXPY's tr_inv is for real matrices. For a Hermitian X "
+            "of order n, write cp.matrix_frac(np.eye(n), X)."
+        )
 
 
 def _squared_norm(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -133,6 +173,10 @@ SPELLINGS: dict[type, Callable[[Tree, cp.Expression], cp.Expression | None]] = {
     MulExpression: _matrix_product,
     multiply: _entrywise_product,
     Trace: _trace,
+    diag_mat: _diagonal,
+    index: _diagonal,
+    special_index: _diagonal,
+    cp.tr_inv: _trace_of_inverse,
     Sum: _trace_of_product,
     QuadForm: _quadratic_form,
     Power: _squared_norm,

@@ -14,6 +14,8 @@ _SETTINGS: dict[str, list[dict[str, Any]]] = {
     cp.CLARABEL: [
         {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
         {"equilibrate_enable": False, "max_step_fraction": 0.9, "accept_unknown": True},
+        # For the redundant equalities that Hermitian matrices bring.
+        {"static_regularization_constant": 1e-7, "accept_unknown": True},
     ],
     cp.SCS: [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}],
 }

@@ -11,10 +11,12 @@ import scipy.sparse as sparse
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.constraints import PSD
 
 from fpkit.linalg import Array
 from fpkit.model.calculus import Evaluator
 from fpkit.model.constraints import sides
+from fpkit.model.feasible import diagonal_units
 from fpkit.model.layout import Layout
 from fpkit.model.linear import Linear
 from fpkit.model.spellings import reshaped
@@ -45,6 +47,9 @@ class Scaled:
             size = np.add(*(self.values.magnitude(side, self.sizes) for side in (small, large)))
             miss = cp.multiply(1 / positive(size), self.expression(small) - self.expression(large))
             return miss == 0 if equality else miss <= 0
+        if isinstance(constraint, PSD):
+            units = diagonal_units(self.values, constraint.expr, self.sizes)
+            return PSD(cp.multiply(1 / units, self.expression(constraint.expr)))
         unit = max(self.values.magnitude(arg, self.sizes).max() for arg in constraint.args) or 1.0
         return constraint.copy([self.expression(arg) / unit for arg in constraint.args])
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import FiniteSet
+from cvxpy.constraints import PSD, FiniteSet
 
 from fpkit.caching import cached
 from fpkit.errors import DomainError, FormError
@@ -59,16 +59,7 @@ def general_form(reading: Reading) -> Form:
             if constraint.is_dcp() and not isinstance(constraint, FiniteSet):
                 convex.append(constraint)
             elif parts is None or parts[2]:
-                advice = "Only inequalities may hold ratios: write >= or <=."
-                if reading.is_simple(position):
-                    advice = (
-                        "A fixed modulus or norm needs a sum of rates and ratios that is made "
-                        "large, and no other constraint on the same entries. Otherwise relax it "
-                        "to <=; for a ratio that does not depend on the norm, that loses nothing."
-                    )
-                raise FormError(
-                    f"Cannot keep the constraint {describe(constraint)}: it is not convex. {advice}"
-                )
+                raise _refusal(constraint, reading.is_simple(position))
             else:
                 slacks.append(grouping.group(parts[1]) - grouping.group(parts[0]))
         objective = grouping.group(reading.objective)
@@ -78,6 +69,22 @@ def general_form(reading: Reading) -> Form:
         _ = form.outline
         reading.derived[Form] = form
     return reading.derived[Form]
+
+
+def _refusal(constraint: cp.Constraint, is_simple: bool) -> FormError:
+    reason = "it is not convex. Only inequalities may hold ratios: write >= or <=."
+    if isinstance(constraint, PSD):
+        reason = (
+            "both sides of >> must be affine. For gram(X) << P, write "
+            "cp.bmat([[P, X], [X.H, I]]) >> 0."
+        )
+    elif is_simple:
+        reason = (
+            "it is not convex. A fixed modulus or norm needs a sum of rates and ratios that is "
+            "made large, and no other constraint on the same entries. Otherwise relax it to <=; "
+            "for a ratio that does not depend on the norm, that loses nothing."
+        )
+    return FormError(f"Cannot keep the constraint {describe(constraint)}: {reason}")
 
 
 class GeneralObjective:

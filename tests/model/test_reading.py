@@ -220,3 +220,15 @@ def test_an_indefinite_form(rng):
     A, W = A + A.conj().T, cp.Variable((3, 2), complex=True)
     problem = cp.Problem(cp.Minimize(cp.real(cp.trace(W.H @ A @ W))), [cp.sum_squares(W) <= 1])
     assert fp.solve(problem).value == pytest.approx(eigvalsh(A)[0])
+
+
+@pytest.mark.parametrize(
+    "powers",
+    [lambda W: cp.diag(W @ W.H), lambda W: cp.hstack([fp.gram(W)[i, i] for i in range(3)])],
+)
+def test_a_beams_gain_under_the_antennas_powers(rng, powers):
+    a, budgets, W = gaussian(rng, 3), np.array([1, 2, 3]), cp.Variable((3, 2), complex=True)
+    gain = cp.real(a.conj() @ W @ W.H @ a)
+    problem = cp.Problem(cp.Maximize(gain), [cp.real(powers(W)) <= budgets])
+    assert fp.solve(problem).value == pytest.approx((np.abs(a) @ np.sqrt(budgets)) ** 2)
+    assert not fp.is_fp(cp.Problem(cp.Maximize(cp.real(a @ W @ W.H @ a))))

@@ -40,6 +40,7 @@ REFUSED = {
     r"exp\(W\[0, 0\]\) from below": lambda W: cp.exp(W[0, 0]) / (2 + W[1, 1]),
     "not monotone in each entry of ratio": lambda W: cp.lambda_max(fp.ratio(W, I)),
     "mean squared error": lambda W: -cp.tr_inv(I + fp.ratio(W, I)),
+    "tr_inv is for real": lambda W: -cp.tr_inv(I + 1j * (W - W.T)),
     "entry by entry": lambda W: cp.min(fp.ratio(W, I)),
     "nested more than": deep,
     "the limit is": lambda W: fp.rate(W, I) - cp.sum_squares(cp.Variable((10**5, 10**5))),

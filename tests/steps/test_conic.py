@@ -142,3 +142,31 @@ def test_a_link_that_faded_early_comes_back():
     rates = power_control(np.array([[1, 0], [1e3, 1]]), 1e-3, p)
     result = fp.solve(cp.Problem(cp.Maximize(rates[1] - 30 * p[0] - 10 * cp.norm(p)), [p <= 1]))
     assert result.value == pytest.approx(np.log(100) - 0.99, rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-10, 1e10])
+def test_a_complex_matrix_inequality_caps_each_mode(rng, unit):
+    H, W = gaussian(rng, 2, 3), cp.Variable((3, 2), complex=True)
+    objective = cp.Maximize(fp.rate(H @ W, unit * np.eye(2)))
+    result = fp.solve(
+        cp.Problem(objective, [cp.bmat([[unit * np.eye(3), W], [W.H, np.eye(2)]]) >> 0])
+    )
+    assert result.value == pytest.approx(np.linalg.slogdet(np.eye(2) + H @ H.conj().T)[1])
+    with pytest.raises(fp.FormError, match="both sides of >> must be affine"):
+        fp.solve(cp.Problem(objective, [fp.gram(W) << np.eye(3)]))
+
+
+def test_a_start_that_is_indefinite_in_its_imaginary_part_is_repaired():
+    h = np.array([1, -1j])
+    Q = cp.Variable((2, 2), hermitian=True, value=np.array([[0.5, 9j], [-9j, 0.5]]))
+    objective = cp.Maximize(cp.log(1 + cp.real(h.conj() @ Q @ h)))
+    result = fp.solve(cp.Problem(objective, [Q >> 0, cp.real(cp.trace(Q)) <= 1]))
+    assert result.value == pytest.approx(np.log(3))
+
+
+def test_the_least_error_over_a_hermitian_covariance(rng):
+    H, Q = gaussian(rng, 3, 4), cp.Variable((4, 4), hermitian=True)
+    error = cp.matrix_frac(np.eye(3), np.eye(3) + H @ Q @ H.conj().T)
+    result = fp.solve(cp.Problem(cp.Minimize(error), [Q >> 0, cp.real(cp.trace(Q)) <= 20]))
+    inverse = 1 / np.linalg.svd(H, compute_uv=False)
+    assert result.value == pytest.approx(inverse.sum() ** 2 / (20 + inverse @ inverse))
