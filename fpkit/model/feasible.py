@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD
+from cvxpy.constraints import PSD, SOC
 
 from fpkit.linalg import Array, hermitian_part
 from fpkit.model.calculus import Evaluator, Values
@@ -37,7 +37,10 @@ class Constraints:
                 worst = max(worst, -float(np.linalg.eigvalsh(hermitian_part(matrix)).min()))
             else:
                 unit = max(values.magnitude(arg, sizes).max() for arg in constraint.args) or 1.0
-                copy = constraint.copy([cp.Constant(values[arg] / unit) for arg in constraint.args])
+                arguments = [values[argument] / unit for argument in constraint.args]
+                if isinstance(constraint, SOC):  # and so does this one's
+                    arguments[1] = np.abs(arguments[1])
+                copy = constraint.copy([cp.Constant(argument) for argument in arguments])
                 worst = max(worst, float(np.max(copy.violation())))
         return worst
 

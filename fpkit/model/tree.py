@@ -154,6 +154,11 @@ class Tree:
                 f"The model has more than {MAX_NODES:,} subexpressions. "
                 "Use one variable for many columns, and one gram for all of them."
             )
+        if role == "foreign" and not isinstance(node, cp.Expression):
+            raise FormError(
+                "Cannot read a problem inside an expression, as partial_optimize makes. "
+                "Move its variables and constraints to the outer problem."
+            )
         if prod(node.shape) > MAX_ENTRIES:
             raise LimitError(
                 f"{describe(node, 3)} has {node.size:,} entries; the limit is {MAX_ENTRIES:,}."

@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import fpkit as fp
 from fpkit.model import stacking, tree
@@ -41,6 +42,9 @@ REFUSED = {
     "not monotone in each entry of ratio": lambda W: cp.lambda_max(fp.ratio(W, I)),
     "mean squared error": lambda W: -cp.tr_inv(I + fp.ratio(W, I)),
     "tr_inv is for real": lambda W: -cp.tr_inv(I + 1j * (W - W.T)),
+    "problem inside an expression": lambda W: partial_optimize(
+        cp.Problem(cp.Maximize(-cp.norm(W - cp.Variable()))), dont_opt_vars=[W]
+    ),
     "entry by entry": lambda W: cp.min(fp.ratio(W, I)),
     "nested more than": deep,
     "the limit is": lambda W: fp.rate(W, I) - cp.sum_squares(cp.Variable((10**5, 10**5))),

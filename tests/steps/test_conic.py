@@ -170,3 +170,9 @@ def test_the_least_error_over_a_hermitian_covariance(rng):
     result = fp.solve(cp.Problem(cp.Minimize(error), [Q >> 0, cp.real(cp.trace(Q)) <= 20]))
     inverse = 1 / np.linalg.svd(H, compute_uv=False)
     assert result.value == pytest.approx(inverse.sum() ** 2 / (20 + inverse @ inverse))
+
+
+def test_a_complex_second_order_cone(rng):
+    h, w = gaussian(rng, 3), cp.Variable(3, complex=True)
+    problem = cp.Problem(cp.Maximize(fp.rate(h @ w, 1)), [cp.SOC(cp.Constant(2), w)])
+    assert fp.solve(problem).value == pytest.approx(np.log1p(4 * np.vdot(h, h).real))
