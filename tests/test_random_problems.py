@@ -2,8 +2,9 @@ import pytest
 
 from tests.generator import check_seed
 
-#: A sign that fails, a real signal in complex interference, and the square of a rate's square.
-RARE = [726, 796, 861]
+#: A sign that fails, a real signal in complex interference, the square of a rate's square, a start
+#: at the zero of a square, and the square of a negated ratio.
+RARE = [726, 796, 861, 1628, 1701]
 
 
 @pytest.mark.parametrize("seed", [*range(60), *RARE])

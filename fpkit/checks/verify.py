@@ -179,9 +179,11 @@ def _report(
     checks, towards = [], None
     with np.errstate(all="ignore"):
         overall = evaluator.at(point).sensitivity(chain["objective"])
+        if overall < 1e-9 * (nearby := _scale_nearby(evaluator, chain["objective"], point)):
+            overall = nearby
         for name, (upper, lower) in links.items():
             in_chain = any(upper is member for member in chain.values())
-            scale = overall if in_chain else _slack_scale(evaluator, upper, point)
+            scale = overall if in_chain else _scale_nearby(evaluator, upper, point)
             link = Inequality(evaluator, upper, lower, point, partial(repair, point), scale)
             checks.append(link.check(name, rng, samples, positive))
             if towards is None and checks[-1].counterexample is not None:
@@ -190,12 +192,12 @@ def _report(
     return Report(title, checks, _EVIDENCE, profile)
 
 
-def _slack_scale(evaluator: Evaluator, slack: cp.Expression, point: Array) -> float:
-    """A slack's parts may all vanish at a solution. Its change nearby then sets its scale."""
+def _scale_nearby(evaluator: Evaluator, node: cp.Expression, point: Array) -> float:
+    """An expression's parts may all vanish at a solution. Its change nearby then sets its scale."""
     here = evaluator.at(point)
     move = 0.01 * evaluator.layout.sizes(point) * np.sin(1 + np.arange(point.size))
-    change = np.abs(evaluator.at(point + move)[slack] - here[slack])
-    return max(here.sensitivity(slack), float(np.nan_to_num(change, posinf=0.0).max()))
+    change = np.abs(evaluator.at(point + move)[node] - here[node])
+    return max(here.sensitivity(node), float(np.nan_to_num(change, posinf=0.0).max()))
 
 
 def _profile(

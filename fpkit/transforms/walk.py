@@ -249,6 +249,8 @@ class Walk:
             nonnegative = argument.is_nonneg() or not self._direction(node, position)
             if nonnegative and side * direction == ABOVE and not node.is_atom_affine():
                 stand_in = nonneg_wrap(stand_in)
+            elif argument.is_nonpos() and side * direction == BELOW and not node.is_atom_affine():
+                stand_in = nonpos_wrap(stand_in)
             stand_ins[position] = stand_in, direction
         return stand_ins
 
