@@ -209,10 +209,12 @@ class MatrixBounds:
 
     def _clipped(self, node: cp.Expression) -> cp.Expression | None:
         """A dual may be negative, and a power, a norm or a reciprocal is not monotone there."""
+        if not node.args or not self.leaves:
+            return None
         if type(node) is DivExpression and not self.reading.tree.is_affine(node.args[1]):
             above, below = (substitute(argument, self._dual) for argument in node.args)
-            return above / (cp.pos(below) if self.leaves else below)
-        if not node.args or not self.leaves or not node.is_atom_convex() or node.is_atom_affine():
+            return above / cp.pos(below)
+        if not node.is_atom_convex() or node.is_atom_affine():
             return None
         first, *rest = node.args
         if first.is_complex() or self.reading.tree.is_affine(first):

@@ -13,7 +13,7 @@ from fpkit.checks.report import Report
 from fpkit.checks.surrogate import TRANSFORMS, bounds_at
 from fpkit.errors import DataError, ShapeError, SolverError
 from fpkit.linalg import Array
-from fpkit.model.calculus import Evaluator
+from fpkit.model.calculus import Evaluator, Values
 from fpkit.model.feasible import FEASIBLE, Constraints
 from fpkit.model.reading import Reading, read
 from fpkit.model.tree import Tree, post_order
@@ -178,12 +178,13 @@ def _report(
     positive = reading.region_within_domain.bounds()[0] == 0
     checks, towards = [], None
     with np.errstate(all="ignore"):
-        overall = evaluator.at(point).sensitivity(chain["objective"])
-        if overall < 1e-9 * (nearby := _scale_nearby(evaluator, chain["objective"], point)):
+        here = evaluator.at(point)
+        overall, nearby = _scales(here, chain["objective"])
+        if overall < 1e-9 * nearby:
             overall = nearby
         for name, (upper, lower) in links.items():
             in_chain = any(upper is member for member in chain.values())
-            scale = overall if in_chain else _scale_nearby(evaluator, upper, point)
+            scale = overall if in_chain else max(_scales(here, upper))
             link = Inequality(evaluator, upper, lower, point, partial(repair, point), scale)
             checks.append(link.check(name, rng, samples, positive))
             if towards is None and checks[-1].counterexample is not None:
@@ -192,12 +193,11 @@ def _report(
     return Report(title, checks, _EVIDENCE, profile)
 
 
-def _scale_nearby(evaluator: Evaluator, node: cp.Expression, point: Array) -> float:
-    """An expression's parts may all vanish at a solution. Its change nearby then sets its scale."""
-    here = evaluator.at(point)
-    move = 0.01 * evaluator.layout.sizes(point) * np.sin(1 + np.arange(point.size))
-    change = np.abs(evaluator.at(point + move)[node] - here[node])
-    return max(here.sensitivity(node), float(np.nan_to_num(change, posinf=0.0).max()))
+def _scales(here: Values, node: cp.Expression) -> tuple[float, float]:
+    """An expression's sensitivity, and its change nearby, which serves if its parts all vanish."""
+    move = 0.01 * here.layout.sizes(here.point) * np.sin(1 + np.arange(here.point.size))
+    change = np.abs(here.evaluator.at(here.point + move)[node] - here[node])
+    return here.sensitivity(node), float(np.nan_to_num(change, posinf=0.0).max())
 
 
 def _profile(

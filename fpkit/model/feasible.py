@@ -38,7 +38,7 @@ class Constraints:
             else:
                 unit = max(values.magnitude(arg, sizes).max() for arg in constraint.args) or 1.0
                 arguments = [values[argument] / unit for argument in constraint.args]
-                if isinstance(constraint, SOC):  # and so does this one's
+                if isinstance(constraint, SOC):  # CVXPY's residual is for real entries
                     arguments[1] = np.abs(arguments[1])
                 copy = constraint.copy([cp.Constant(argument) for argument in arguments])
                 worst = max(worst, float(np.max(copy.violation())))

@@ -83,7 +83,7 @@ def _matrix_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
         if is_form(tree, matrix) and mirrored(tree, factor_of(row), factor_of(column), False):
             return _squares(tree, column, matrix, node)
     chain = vector_chain(tree, left, as_row=True) + vector_chain(tree, right, as_row=False)
-    return _energy(roots_of(tree, chain, node))
+    return _energy(roots) if (roots := roots_of(tree, chain, node)) else None
 
 
 def _trace_of_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -101,9 +101,9 @@ def _trace_of_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     return None
 
 
-def _energy(roots: Signed) -> cp.Expression | None:
+def _energy(roots: Signed) -> cp.Expression:
     """The trace of Σ sign · R Rᴴ."""
-    return _signed_sum([(sign, cp.sum_squares(root)) for sign, root in roots]) if roots else None
+    return _signed_sum([(sign, cp.sum_squares(root)) for sign, root in roots])
 
 
 def _entrywise_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -160,8 +160,8 @@ def _squares(
     tree: Tree, vector: cp.Expression, matrix: cp.Expression, node: cp.Expression
 ) -> cp.Expression:
     """xᴴ P x as sums of squares."""
-    parts = [(sign, cp.sum_squares(rows @ vector)) for sign, rows in rows_of(tree, matrix, node)]
-    return _signed_sum(parts) if parts else cp.Constant(0.0)
+    roots = [(sign, rows @ vector) for sign, rows in rows_of(tree, matrix, node)]
+    return _energy(roots) if roots else cp.Constant(0.0)
 
 
 def _signed_sum(parts: Signed) -> cp.Expression:

@@ -18,7 +18,6 @@ from cvxpy.atoms.pnorm import Pnorm
 
 from fpkit.linalg import Array
 from fpkit.model.calculus import Values
-from fpkit.transforms.matrix_bounds import real_fraction
 
 Arguments = list[cp.Expression]
 
@@ -105,7 +104,7 @@ def _matrix_fraction(node: cp.Expression, arguments: Arguments, size: Gauge) -> 
     rows = roots.reshape(-1, *[1] * (node.args[0].ndim - 1))
     unit = (size(node.args[0]) / rows).max()
     scaled = [arguments[0] / (unit * rows), arguments[1] / np.outer(roots, roots)]
-    return unit**2 * real_fraction(*scaled)
+    return unit**2 * node.copy(scaled)
 
 
 def _trace_of_inverse(node: cp.Expression, arguments: Arguments, size: Gauge) -> cp.Expression:

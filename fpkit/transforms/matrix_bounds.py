@@ -10,7 +10,6 @@ from fpkit.atoms import matrix_shape
 from fpkit.linalg import Array, adjoint, as_matrix, inner, upper_factor
 from fpkit.model.calculus import Values
 from fpkit.model.layout import Block
-from fpkit.model.spellings import reshaped
 from fpkit.model.terms import Kind, Term
 from fpkit.transforms.coefficients import Bound, Coefficient, ComplexCoefficient
 from fpkit.transforms.surrogate import Quadratic
@@ -109,7 +108,7 @@ def _above(term: Term) -> Bound:
         half: cp.Expression = sum(
             w * (z @ a.expression) for (w, z), a in zip(factors, anchors, strict=True)
         )
-        fraction = real_fraction(weighted, rest.expression + half + half.H)
+        fraction = _fraction(weighted, rest.expression + half + half.H)
     else:
         whitening = np.linalg.inv(np.linalg.cholesky(term.noise.value))
         fraction = cp.sum_squares(whitening @ weighted)
@@ -133,18 +132,12 @@ def _above(term: Term) -> Bound:
     return Bound(rule, bound, update, numerator, denominator)
 
 
-def real_fraction(numerator: cp.Expression, denominator: cp.Expression) -> cp.Expression:
-    """tr(Aᴴ B⁻¹ A) for affine A and B, in real arithmetic: CVXPY's fails on a complex matrix A."""
-    if numerator.is_complex() or denominator.is_complex():
-        numerator = cp.vstack(_real_parts(reshaped(numerator, matrix_shape(numerator))))
-        real, imag = _real_parts(denominator)
+def _fraction(numerator: cp.Expression, denominator: cp.Expression) -> cp.Expression:
+    """tr(Aᴴ B⁻¹ A) for affine A and B, in real arithmetic."""
+    if denominator.is_complex():
+        numerator = cp.vstack([cp.real(numerator), cp.imag(numerator)])
+        real, imag = cp.real(denominator), cp.imag(denominator)
         denominator = real if real.size == 1 else cp.bmat([[real, -imag], [imag, real]])
     if denominator.size == 1:
         return cp.quad_over_lin(numerator, cp.sum(denominator))
     return cp.matrix_frac(numerator, denominator)
-
-
-def _real_parts(matrix: cp.Expression) -> list[cp.Expression]:
-    if matrix.is_complex():
-        return [cp.real(matrix), cp.imag(matrix)]
-    return [matrix, cp.Constant(np.zeros(matrix.shape))]
