@@ -102,11 +102,12 @@ def stored_sweeps(folder):
 
 
 @pytest.mark.parametrize("function", ["installed", "own"])
-def test_a_version_1_checkpoint_is_found(tmp_path, function):
+@pytest.mark.parametrize("version", INTERFACE["sweeps"])
+def test_a_released_checkpoint_is_found(tmp_path, version, function):
     if function == "own" and (sys.version_info[:2], np.__version__) != (
         (3, 11),
         INTERFACE["numpy"],
     ):
         pytest.skip("a function's fingerprint holds its bytecode and its packages' versions")
-    folder = shutil.copytree(RECORDS / "checkpoint_1", tmp_path / "points")
-    assert stored_sweeps(folder)[function] == INTERFACE["sweeps"][function]
+    folder = shutil.copytree(RECORDS / f"checkpoint_{version}", tmp_path / "points")
+    assert stored_sweeps(folder)[function] == INTERFACE["sweeps"][version][function]
