@@ -15,7 +15,7 @@ Index = slice | Array
 #: A dense or a sparse matrix.
 Matrix: TypeAlias = Array | scipy.sparse.sparray
 
-EPS = float(np.finfo(float).eps)
+EPS, SINGLE_EPS = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
 
 #: Matrices up to this order count as small: they are factorised freely, and in batches.
 SMALL = 16
@@ -37,7 +37,7 @@ def single(array: Any) -> Any:
 
 def precision(array: Array) -> float:
     """The machine epsilon of an array's type."""
-    return 2.0**-23 if array.dtype.char in "fF" else EPS
+    return SINGLE_EPS if array.dtype.char in "fF" else EPS
 
 
 def as_matrix(value: Array) -> Array:

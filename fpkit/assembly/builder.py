@@ -10,9 +10,9 @@ import scipy.sparse as sparse
 from fpkit.assembly.forms import Form, joined, total
 from fpkit.assembly.products import SPAN, Products
 from fpkit.linalg import EPS, Array, Index
-from fpkit.stacks.operands import Feed, Gather, Operand
-from fpkit.stacks.operations import Extremum, Operation, Product, Square
-from fpkit.stacks.program import FIRST, Program, Stage
+from fpkit.program.operands import Feed, Gather, Operand
+from fpkit.program.operations import Divide, Extremum, Function, Operation, Product, Square
+from fpkit.program.program import FIRST, Program, Stage
 
 #: An address is 2 · (source · _SOURCE + position). A source is a leaf stage, a batch of requests
 #: or a pool of products.
@@ -29,6 +29,7 @@ class _Requests:
     depth: int
     shape: Shape  # of one result
     is_real: bool
+    has_floor: bool = True  # of all its members, as for a `Stage`
     count: int = 0
     members: list[Sequence[tuple[Form, Shape]]] = field(default_factory=list)
 
@@ -109,12 +110,20 @@ class Builder:
         positions = np.arange(requests.count * width, (requests.count + count) * width)
         requests.members.append(operands)
         requests.count += count
+        requests.has_floor &= operation.has_poles and self._has_floor(operation, forms[-1])
         result = Form.at(2 * (source * _SOURCE + positions), depth, any(moves), is_real)
         if isinstance(operation, Extremum) and any(moves):
             each = result.take(np.arange(count).repeat(operands[0][1][1]))
             gaps = total([forms[0], each.times(-1.0)]).times(float(operation.sense))
             self._gaps.setdefault(source, []).append(gaps)
         return result
+
+    def _has_floor(self, operation: Operation, form: Form) -> bool:
+        """Whether a scalar denominator is a positive constant plus nonnegative parts."""
+        if type(operation) not in (Divide, Function):
+            return False
+        constant = np.zeros(1) if form.constant is None else form.constant.real
+        return bool((operation == Function("log1p") or constant.min() > 0) and self.is_nonneg(form))
 
     def entrywise(self, operation: Operation, *forms: Form) -> Form:
         return self.apply(operation, (), *((form, (form.size,)) for form in forms))
@@ -217,7 +226,9 @@ class Builder:
             forms = [_padded(form, own[0], prod(shape)) for form, own in members]
             operands.append(self._operand(forms, (requests.count, *shape)))
         shape = requests.count, *requests.shape
-        return self._add(Stage(requests.operation, tuple(operands), shape, requests.is_real))
+        return self._add(
+            Stage(requests.operation, tuple(operands), shape, requests.is_real, requests.has_floor)
+        )
 
     def _add_products(self, pool: _Pool) -> None:
         products, tables = pool.products, []

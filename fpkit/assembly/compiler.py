@@ -28,8 +28,8 @@ from fpkit.expressions.linear import Linear
 from fpkit.expressions.spellings import is_power
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array, Index, compact
-from fpkit.stacks.operations import Divide, Function, Multiply
-from fpkit.stacks.program import REAL_DATA
+from fpkit.program.operations import Divide, Function, Multiply
+from fpkit.program.program import REAL_DATA
 
 
 class Unsupported(Exception):
@@ -43,7 +43,7 @@ class Compiler:
     """The linear atoms and products. `rules` has those for all other atoms.
 
     `inputs` collects the recipes that depend on parameters, real ones first and complex ones
-    second. `doubts` collects the denominators that are not nonnegative by their form, which
+    second. `unproven_denominators` collects those that are not nonnegative by their form, which
     rests on the coordinates that are `nonneg` and on the present signs of the inputs.
     """
 
@@ -52,7 +52,7 @@ class Compiler:
         self.builder, self.rules = Builder(), _LINEAR | rules
         self.inputs: tuple[list[Recipe], list[Recipe]] = [], []
         self.has_rows = False  # whether any constraint is more than a simple set
-        self.doubts: list[cp.Expression] = []
+        self.unproven_denominators: list[cp.Expression] = []
         self._forms: dict[object, tuple[object, Form]] = {}
         for variable in self.layout.variables:
             width = self.layout.width(variable)
@@ -143,7 +143,7 @@ class Compiler:
 
     def require_nonneg(self, node: cp.Expression) -> None:
         if not (self.builder.is_nonneg(self.of(node)) or _is_on_a_diagonal(node)):
-            self.doubts.append(node)
+            self.unproven_denominators.append(node)
 
     def logarithm(self, form: Form) -> Form:
         """Of a nonnegative form, and finite at zero. Rates and ratios span many decades, and a

@@ -12,7 +12,7 @@ from fpkit.assembly.compiler import Compiler, Rule, Unsupported, matrix_entries
 from fpkit.assembly.forms import Form, joined, total
 from fpkit.expressions.jacobians import numbered, reduced_entries
 from fpkit.linalg import Array
-from fpkit.stacks.operations import Eigenvalues, Extremum, Function, Norm, SoftMaximum
+from fpkit.program.operations import Eigenvalues, Extremum, Function, Norm, SoftMaximum
 
 
 def _function(compiler: Compiler, name: str | float, form: Form) -> Form:

@@ -14,11 +14,11 @@ from fpkit.assembly.term_forms import TermCompiler
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.jacobians import numbered
 from fpkit.linalg import Array
+from fpkit.program.operations import Function
+from fpkit.program.program import Instance, Program
 from fpkit.reading.constraints import sides
 from fpkit.reading.epigraphs import Epigraph, epigraphs
 from fpkit.reading.model import Model, once_per_model
-from fpkit.stacks.operations import Function
-from fpkit.stacks.program import Instance, Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,9 @@ class Compiled:
     program: Program
     inputs: tuple[list[Recipe], list[Recipe]]
     probes: dict[int, slice]
-    doubts: list[cp.Expression]  # the denominators that may be negative, for all that it knows
+    unproven_denominators: list[
+        cp.Expression
+    ]  # the denominators that may be negative, for all that it knows
     shapes: dict[Recipe, tuple[int, ...]]  # of the inputs
     nonneg: set[Recipe]  # the inputs that it takes to be so
 
@@ -98,7 +100,9 @@ def _compile(model: Model, covered: set[int], nonneg: Array) -> Compiled:
     spans = dict(zip(probes, map(slice, ends, ends[1:]), strict=True))
     shapes = {recipe: recipe.value.shape for kind in compiler.inputs for recipe in kind}
     nonneg_inputs = {recipe for recipe in compiler.inputs[0] if recipe.value.min() >= 0}
-    return Compiled(program, compiler.inputs, spans, compiler.doubts, shapes, nonneg_inputs)
+    return Compiled(
+        program, compiler.inputs, spans, compiler.unproven_denominators, shapes, nonneg_inputs
+    )
 
 
 def _probe(compiler: TermCompiler, form: Form) -> Form:

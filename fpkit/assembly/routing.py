@@ -19,10 +19,10 @@ from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import check_size, numbered
 from fpkit.expressions.layout import Layout
 from fpkit.linalg import SMALL, Array, adjoint, compact, energy
+from fpkit.program.sums.block import Block
+from fpkit.program.sums.terms import Kind
 from fpkit.reading.affine import Strip
 from fpkit.reading.terms import Part, Term
-from fpkit.stacks.block import Block
-from fpkit.stacks.terms import Kind
 
 #: A subtracted weight may exceed the added one by this fraction, which is rounding.
 _ROUNDING = 1e-12

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fpkit import tuning
 from fpkit.assembly.routing import Link, Routing, route
 from fpkit.errors import DataError, LimitError
 from fpkit.expressions.data import Recipe
@@ -10,13 +11,10 @@ from fpkit.expressions.describe import describe
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.tree import MAX_ENTRIES
 from fpkit.linalg import Array
+from fpkit.program.sums.block import Block
+from fpkit.program.sums.links import Links, Signal
+from fpkit.program.sums.terms import Family, Kind, Source, TermStack, column_classes
 from fpkit.reading.terms import Term
-from fpkit.stacks.block import Block
-from fpkit.stacks.links import Links, Signal
-from fpkit.stacks.terms import Family, Kind, Source, TermStack, column_classes
-
-#: From this many multiplications on, links that need only X Xᴴ get a stack of their own.
-_WORTH_SPLITTING = 200_000
 
 
 def checked_weight(weight: Array, node: object) -> Array:
@@ -95,7 +93,7 @@ def _check_size(terms: list[Term]) -> None:
 def _source(
     block: Block, links: list[Link], families: list[Family], places: dict[int, tuple[int, int]]
 ) -> Source:
-    split = sum(link.channel.size for link in links) * block.columns >= _WORTH_SPLITTING
+    split = sum(link.channel.size for link in links) * block.columns >= tuning.SPLIT_WORK
     stacks: dict[tuple[int, int, str], list[Link]] = {}
     for link in links:
         plain = split and link.offset is None and not link.signal

@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.sparse as sparse
 
-from fpkit.assembly.power_links import link_families
+from fpkit.assembly.power_links import power_stage
 from fpkit.assembly.stacking import stack_terms
 from fpkit.errors import DataError
 from fpkit.expressions.linear import Linear, scatter
 from fpkit.linalg import Array
-from fpkit.objectives.matrix import MatrixObjective
-from fpkit.objectives.power import PowerObjective
+from fpkit.program.sums.matrix import MatrixObjective
+from fpkit.program.sums.power import PowerSum
 from fpkit.reading.model import Model, once_per_model
 from fpkit.reading.terms import Terms
 from fpkit.steps.separable import SeparableStep
@@ -40,7 +40,7 @@ def _matrix_sum(model: Model) -> MatrixObjective | None:
 _constant_matrix_sum = once_per_model(_matrix_sum)
 
 
-def power_sum(model: Model) -> PowerObjective | None:
+def power_sum(model: Model) -> PowerSum | None:
     """The objective, if it is that of power control."""
     terms, region = model.terms, model.region
     if terms is None or terms.matrix or not terms.power:
@@ -48,10 +48,9 @@ def power_sum(model: Model) -> PowerObjective | None:
     if region.bounds()[0].min() < 0 or not all(map(SeparableStep.fits, region.sets)):
         return None
     row = _affine_row(model.linear, terms)
-    families = link_families(model.linear, terms.power) if row[:-1].max() <= 0 else None
-    return (
-        None if families is None else PowerObjective(families, terms.constant + row[-1], -row[:-1])
-    )
+    if row[:-1].max() > 0:
+        return None
+    return power_stage(model.linear, terms.power, terms.constant + row[-1], -row[:-1])
 
 
 def _affine_row(linear: Linear, terms: Terms) -> Array:

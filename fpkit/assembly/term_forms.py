@@ -19,13 +19,13 @@ from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.linear import Linear
 from fpkit.linalg import Array
+from fpkit.program.operations import Inverse, LogDet
+from fpkit.program.ratios import RatioMatrices, Ratios
+from fpkit.program.sums.terms import Kind
 from fpkit.reading.affine import Affine
 from fpkit.reading.scalars import Unmatched
 from fpkit.reading.term_reader import TermReader
 from fpkit.reading.terms import Part, Term, Terms
-from fpkit.stacks.operations import Inverse, LogDet
-from fpkit.stacks.ratios import RatioMatrices, Ratios
-from fpkit.stacks.terms import Kind
 
 
 class TermCompiler(Compiler):

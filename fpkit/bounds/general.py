@@ -13,7 +13,6 @@ from fpkit.bounds.coefficients import BELOW, Bound
 from fpkit.bounds.definitions import Definitions
 from fpkit.bounds.entries import EntryGrouping
 from fpkit.bounds.identities import with_matrix_fractions
-from fpkit.bounds.ranges import confine
 from fpkit.bounds.walk import Sign, Walk
 from fpkit.caching import cached
 from fpkit.errors import DomainError, FormError
@@ -22,7 +21,6 @@ from fpkit.expressions.describe import describe
 from fpkit.expressions.linear import Linear
 from fpkit.expressions.tree import substitute, with_arguments
 from fpkit.linalg import Array
-from fpkit.objectives.base import Objective, State
 from fpkit.reading.constraints import sides
 from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
 from fpkit.reading.grouping import Grouping, TermSum
@@ -31,13 +29,13 @@ from fpkit.sets.region import Region
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class GeneralForm:
     """Maximise `objective`, subject to the `convex` constraints and to `slacks` ≥ 0.
 
     Variables that equalities define are replaced by their `definitions` throughout.
     """
 
-    linear: Linear
+    model: Model
     leaves: list[TermSum]
     objective: cp.Expression
     convex: list[cp.Constraint]
@@ -48,10 +46,14 @@ class Form:
     #: Nonconvex equalities, such as a fixed modulus. Bounds hold on them, but no cone keeps them.
     unkept: list[cp.Constraint]
 
+    @property
+    def linear(self) -> Linear:
+        return self.model.linear
+
     @cached
     def outline(self) -> Walk:
         """A walk without numbers, which shows the rules in use or raises a `FormError`."""
-        walk = Walk(self.linear.tree, _placeholder)
+        walk = Walk(self.model, _placeholder)
         if walk.single_ratio(self.objective) is None:
             walk.bound(self.objective, BELOW)
         for slack in self.slacks:
@@ -65,7 +67,7 @@ class Form:
         for leaf in self.leaves:
             leaf.bind(matrix_objective(self.linear, [leaf.terms]))
 
-    def feasibility(self, sizes: list[Array]) -> "Form":
+    def feasibility(self, sizes: list[Array]) -> "GeneralForm":
         """The problem of making the least slack, relative to its size, positive."""
         relative = [cp.vec(s / size, order="F") for s, size in zip(self.slacks, sizes, strict=True)]
         return replace(
@@ -79,9 +81,8 @@ def _placeholder(leaf: TermSum, side: int) -> list[Bound]:
 
 
 @once_per_model
-def general_form(model: Model) -> Form:
+def general_form(model: Model) -> GeneralForm:
     """Raises a `FormError` if some part of the objective or of an inequality has no bound."""
-    confine(model)
     definitions = Definitions(model.linear)
     kept, unkept, convex, stated = [], [], [], []
     for constraint in model.constraints + model.domain:
@@ -101,7 +102,7 @@ def general_form(model: Model) -> Form:
         else:
             stated.append(slack)
 
-    def form_by(grouping: Grouping) -> Form:
+    def form_by(grouping: Grouping) -> GeneralForm:
         def grouped(root: cp.Expression) -> cp.Expression:
             return with_matrix_fractions(grouping.group(root))
 
@@ -109,8 +110,8 @@ def general_form(model: Model) -> Form:
         objective = objective if model.sense > 0 else -objective
         slacks = [grouped(large) - grouped(small) for small, large in stated]
         written = [with_matrix_fractions(large - small) for small, large in stated]
-        form = Form(
-            model.linear, grouping.leaves, objective, convex, slacks, written, definitions, unkept
+        form = GeneralForm(
+            model, grouping.leaves, objective, convex, slacks, written, definitions, unkept
         )
         if domains := form.outline.domains:
             form = replace(form, slacks=slacks + domains, stated=written + domains)
@@ -149,10 +150,10 @@ def _refusal(constraint: cp.Constraint) -> FormError:
     )
 
 
-class GeneralObjective(Objective["GeneralState"]):
-    """A `Form` with the parameters' present values."""
+class GeneralObjective:
+    """A `GeneralForm` with the parameters' present values."""
 
-    def __init__(self, form: Form, region: Region, to_solve: bool = True) -> None:
+    def __init__(self, form: GeneralForm, region: Region, to_solve: bool = True) -> None:
         if form.unkept and to_solve:
             raise _refusal(form.unkept[0])
         self.form, self.layout, self.region = form, form.linear.layout, region
@@ -180,6 +181,14 @@ class GeneralObjective(Objective["GeneralState"]):
             self.check_sign(sign, values)
         return GeneralState(self, values)
 
+    def try_at(self, point: Array) -> "GeneralState | None":
+        """The state at a speculative point, or None if the objective is not defined there."""
+        try:
+            state = self.at(point)
+        except (DomainError, np.linalg.LinAlgError):
+            return None
+        return state if np.isfinite(state.value) else None
+
     def extrapolate(self, point: Array, previous: Array, momentum: float | Array) -> Array:
         """Only part of the way to a bound, where a numerator might be zero."""
         ahead = point + momentum * (point - previous)
@@ -204,7 +213,9 @@ class GeneralObjective(Objective["GeneralState"]):
             )
 
 
-class GeneralState(State):
+class GeneralState:
+    """A `GeneralObjective` at one point, by the independent evaluator."""
+
     def __init__(self, objective: GeneralObjective, values: Values) -> None:
         self.objective, self.values, self.point = objective, values, values.point
         self.value = values.number(objective.form.objective)
@@ -245,8 +256,9 @@ class GeneralState(State):
             return False
         return bool(-self.value <= 64 * self.values.rounding(self.objective.form.objective))
 
-    def is_at_a_pole(self, first: "GeneralState") -> bool:
-        return _is_infinite_at_zero(first, self) or _rises_as_a_signal_fades(first, self)
+    def has_collapsed(self, first: "GeneralState") -> bool:
+        """Whether a variable or a term that a pole may lie behind has all but vanished since."""
+        return _is_infinite_at_zero(first, self) or _has_a_faded_signal(first, self)
 
     def signal_strengths(self) -> list[Array]:
         found = []
@@ -281,11 +293,11 @@ def _is_infinite_at_zero(first: GeneralState, state: GeneralState) -> bool:
     return bool(there.value == np.inf and not there.violation)
 
 
-def _rises_as_a_signal_fades(first: GeneralState, state: GeneralState) -> bool:
-    """Whether the objective gains in every decade of the approach, as 1 / rate does at a null.
+def _has_a_faded_signal(first: GeneralState, state: GeneralState) -> bool:
+    """Whether a sum of terms has vanished, as a rate does at a null, while no other still rises.
 
-    So does a rate of extreme SNR as its interference is nulled, but that ends at the noise. The
-    matrix terms themselves must therefore have stopped rising.
+    A rate of extreme SNR rises in every decade as its interference is nulled, but only up to the
+    noise.
     """
     leaves = state.objective.form.leaves
 
@@ -294,10 +306,5 @@ def _rises_as_a_signal_fades(first: GeneralState, state: GeneralState) -> bool:
 
     if not (np.abs(terms(state)) < 1e-15 * terms(first)).any():
         return False
-    back = first.point - state.point
-    tried = [state.objective.try_at(state.point + 0.1**decade * back) for decade in range(3, 9)]
-    path = [near for near in tried if near is not None]
-    if len(path) < len(tried) or (terms(state) > 1.01 * terms(path[2])).any():
-        return False
-    gains = np.diff([near.value for near in path])
-    return bool(gains[0] > 1e-3 * first.scale and (gains[1:] > gains[:-1] / 2).all())
+    nearby = state.objective.try_at(state.point + 1e-5 * (first.point - state.point))
+    return nearby is not None and not (terms(state) > 1.01 * terms(nearby)).any()

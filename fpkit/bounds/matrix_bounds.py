@@ -10,11 +10,11 @@ from fpkit.atoms import gram, matrix_shape, ratio
 from fpkit.bounds.coefficients import Bound, Coefficient, ComplexCoefficient
 from fpkit.expressions.calculus import Values
 from fpkit.linalg import Array, adjoint, as_matrix, inner, upper_factor
-from fpkit.objectives.quadratic_bound import Quadratic
+from fpkit.program.sums.block import Block
+from fpkit.program.sums.quadratic_bound import Quadratic
+from fpkit.program.sums.terms import Kind
 from fpkit.reading.grouping import TermSum
 from fpkit.reading.terms import Term
-from fpkit.stacks.block import Block
-from fpkit.stacks.terms import Kind
 
 
 def real_matrix(matrix: Array, block: Block) -> Array:
@@ -29,16 +29,18 @@ def block_expression(point: cp.Expression, block: Block) -> cp.Expression:
     return cp.reshape(point[block.index], (-1, block.columns), order="F")
 
 
-def below(leaf: TermSum, start: Array, caution: Callable[[], float] | None = None) -> Bound:
+def below(
+    leaf: TermSum, start: Array, curvature_fraction: Callable[[], float] | None = None
+) -> Bound:
     """The quadratic bound.
 
-    With a `caution` below 1 it is no bound: its curvature then moves from the bound's own towards
-    the closer one, which allows long steps at high SINR.
+    With a `curvature_fraction` below 1 it is no bound: its curvature then moves from the bound's
+    own towards the closer one, which allows long steps at high SINR.
     """
     point = leaf.args[0]
     offset, gradient, unit = Coefficient(), Coefficient(point.shape), Coefficient(nonneg=True)
     pieces, residuals = [], []
-    for block, root in _roots(leaf.state(start).minoriser, caution):
+    for block, root in _roots(leaf.state(start).minoriser, curvature_fraction):
         matrix = Coefficient(real_matrix(root, block).shape)
         pieces.append((matrix, target := Coefficient((matrix.shape[0], block.columns))))
         residuals.append(cp.vec(matrix @ block_expression(point, block) - target, order="F"))
@@ -46,10 +48,12 @@ def below(leaf: TermSum, start: Array, caution: Callable[[], float] | None = Non
     def update(values: Values) -> dict[str, Any]:
         state = leaf.state(values.point)
         quadratic, scale = state.minoriser, state.scale or 1.0
-        offset.set(state.value - 2 * quadratic.slope @ state.point)
-        gradient.set(2 * quadratic.slope)
+        offset.set(state.value - 2 * quadratic.half_gradient @ state.point)
+        gradient.set(2 * quadratic.half_gradient)
         unit.set(scale)
-        for (block, root), (matrix, target) in zip(_roots(quadratic, caution), pieces, strict=True):
+        for (block, root), (matrix, target) in zip(
+            _roots(quadratic, curvature_fraction), pieces, strict=True
+        ):
             matrix.set(real_matrix(root, block) / scale**0.5)
             target.set(matrix.value @ block.grid(state.point))
         return {}
@@ -60,9 +64,11 @@ def below(leaf: TermSum, start: Array, caution: Callable[[], float] | None = Non
     return Bound("matrix", bound, update, leaf)
 
 
-def _roots(quadratic: Quadratic, caution: Callable[[], float] | None) -> list[tuple[Block, Array]]:
+def _roots(
+    quadratic: Quadratic, curvature_fraction: Callable[[], float] | None
+) -> list[tuple[Block, Array]]:
     """Each curvature's columns and its root, whose shape does not change from point to point."""
-    if caution is None:
+    if curvature_fraction is None:
         return [(piece.block, piece.root()) for piece in quadratic.curvatures]
     owners = np.zeros(quadratic.point.size, int)
     for number, piece in enumerate(quadratic.curvatures):
@@ -71,7 +77,10 @@ def _roots(quadratic: Quadratic, caution: Callable[[], float] | None) -> list[tu
     for piece in quadratic.closer():
         own = quadratic.curvatures[owners[piece.block.index][0]]
         rows = np.concatenate(
-            [caution() ** 0.5 * own.root(), (1 - caution()) ** 0.5 * piece.root()]
+            [
+                curvature_fraction() ** 0.5 * own.root(),
+                (1 - curvature_fraction()) ** 0.5 * piece.root(),
+            ]
         )
         found.append((piece.block, upper_factor(rows)))
     return found
@@ -82,7 +91,11 @@ def flattened(
 ) -> cp.Expression:
     """The nonhomogeneous bound with these λ, around Z = the quadratic's point."""
     move = point - quadratic.point
-    return value + 2 * quadratic.slope @ move - cp.sum_squares(cp.multiply(np.sqrt(ceilings), move))
+    return (
+        value
+        + 2 * quadratic.half_gradient @ move
+        - cp.sum_squares(cp.multiply(np.sqrt(ceilings), move))
+    )
 
 
 def above(leaf: TermSum) -> list[Bound]:

@@ -1,18 +1,12 @@
 """How low and how high an expression can go while the variables keep their bounds."""
 
-from weakref import WeakKeyDictionary
-
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 from fpkit.errors import MissingValueError
-from fpkit.expressions.data import Recipe
 from fpkit.expressions.derivatives import value_of
-from fpkit.expressions.layout import Layout
-from fpkit.expressions.linear import Linear
-from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array
 from fpkit.reading.grouping import TermSum
 from fpkit.reading.model import Model
@@ -23,20 +17,12 @@ Interval = tuple[Array, Array]
 #: Stands for infinity in a linear map, where zero times it must be zero.
 _HUGE = 1e200
 
-_settings: WeakKeyDictionary[Tree, tuple[Layout, Recipe]] = WeakKeyDictionary()
-
-
-def confine(model: Model) -> None:
-    """Tell every later `Ranges` of the model's tree in which region its variables lie."""
-    _settings[model.tree] = model.layout, model.regions[1]
-
 
 class Ranges:
-    """Interval arithmetic on a tree, with the parameters' present values."""
+    """Interval arithmetic on a model's expressions, with the parameters' present values."""
 
-    def __init__(self, tree: Tree) -> None:
-        layout, self._region = _settings[tree]
-        self.tree, self.linear = tree, Linear(tree, layout)
+    def __init__(self, model: Model) -> None:
+        self.tree, self.linear, self._region = model.tree, model.linear, model.regions[1]
         self._known: dict[int, tuple[cp.Expression, Interval]] = {}
 
     def is_nonneg(self, node: cp.Expression) -> bool:

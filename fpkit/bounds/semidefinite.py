@@ -9,7 +9,6 @@ affine matrix [[T, Sᴴ], [S, I]].
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from weakref import WeakValueDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -33,9 +32,6 @@ from fpkit.reading.scalars import squared_entries
 
 #: Eigenvalues below this fraction of the largest are rounding.
 _ROUNDING = 1e-10
-
-#: Atoms whose matrix has passed the search of `_bends_down`, and cannot change.
-_accepted: WeakValueDictionary[int, cp.Expression] = WeakValueDictionary()
 
 
 def through_matrix(linear: Linear, node: cp.Expression, side: int) -> Bound | None:
@@ -80,7 +76,7 @@ class Minorant:
             self.rows = self._bends(matrix)
             self._require_hermitian()
             if not self.tree.parameters:
-                _accepted[id(within)] = within
+                self.tree.convex_matrices[id(within)] = within
 
     def bordered(self) -> cp.Expression:
         if not self.rows:
@@ -119,7 +115,7 @@ class Minorant:
             for bend in self._subtracted(core) if type(core) is Gram else self._interfering(core):
                 rows += [(cp.conj(bend) if flip else bend) @ right for flip, right in maps]
             rest = _replaced(rest, {id(core): cp.Constant(np.zeros(core.shape))})
-        is_known = _accepted.get(id(self.within)) is self.within
+        is_known = id(self.within) in self.tree.convex_matrices
         if not (is_known or self.tree.is_affine(rest)) and _bends_down(self.layout, rest):
             raise self._refusal("its quadratic part must be positive semidefinite everywhere")
         if matrix.is_complex():

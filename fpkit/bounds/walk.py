@@ -31,6 +31,7 @@ from fpkit.expressions.spellings import reshaped, unbroadcast
 from fpkit.expressions.tree import Tree, with_arguments
 from fpkit.reading.constraints import sides
 from fpkit.reading.grouping import TermSum
+from fpkit.reading.model import Model
 from fpkit.reading.scalars import as_ratio, squared_entries
 
 
@@ -51,8 +52,8 @@ LeafRule = Callable[[TermSum, int], list[Bound]]
 class Walk:
     """Builds bounds. `bounds` collects their updates, and `signs` the conditions they rest on."""
 
-    def __init__(self, tree: Tree, leaf_rule: LeafRule) -> None:
-        self.tree, self.leaf_rule, self.ranges = tree, leaf_rule, Ranges(tree)
+    def __init__(self, model: Model, leaf_rule: LeafRule) -> None:
+        self.tree, self.leaf_rule, self.ranges = model.tree, leaf_rule, Ranges(model)
         self.bounds: list[Bound] = []
         self.signs: list[Sign] = []
         #: What must stay nonnegative to keep the domains of atoms that tangents have replaced.

@@ -102,7 +102,7 @@ def _steps(bounds: MatrixBounds | PowerBounds) -> dict[str, _Step]:
         return bounds.after(transform).expression
 
     if isinstance(bounds, PowerBounds):
-        separable = bounds.state.minoriser
+        separable = bounds.bound
         exact, projected = SeparableStep(region), SeparableStep(region, bounds.rule)
         return {
             "exact step": (partial(exact.maximise, separable), partial(after, "quadratic")),
@@ -119,13 +119,13 @@ def _steps(bounds: MatrixBounds | PowerBounds) -> dict[str, _Step]:
 
     def flattened() -> cp.Expression:
         """On a sphere λ ‖x‖² is constant. Without it, the best point of the ball lies there."""
-        ceilings, slope = bounds.step.ceilings(quadratic), quadratic.slope.copy()
+        ceilings, slope = bounds.step.ceilings(quadratic), quadratic.half_gradient.copy()
         for part in region.sets:
             if isinstance(part, Balls) and part.tight:
                 slope[part.index] += ceilings[part.index] * quadratic.point[part.index]
                 ceilings[part.index] = 0
         return matrix_bounds.flattened(
-            bounds.root.args[0], 0, replace(quadratic, slope=slope), ceilings
+            bounds.root.args[0], 0, replace(quadratic, half_gradient=slope), ceilings
         )
 
     return steps | {"projected step": (partial(bounds.step.maximise, quadratic), flattened)}
@@ -151,7 +151,7 @@ def _step(
     sizes = layout.sizes(np.abs(ours) + np.abs(bounds.point))
     scaled = Scaled(layout, bounds.point, np.where(sizes > 0, sizes, 1.0))
     level, attained = (evaluator.at(point).number(expression) for point in (bounds.point, ours))
-    state = bounds.state if isinstance(bounds, PowerBounds) else bounds.root.state(bounds.point)
+    state = bounds if isinstance(bounds, PowerBounds) else bounds.root.state(bounds.point)
     scale = state.scale + abs(attained - level) or 1.0
     relaxed = [c if c.is_dcp() else _relaxed(c) for c in model.constraints]
     gain = (scaled.expression(expression) - level) / scale

@@ -27,10 +27,10 @@ class NoFormula(Exception):
 
 
 class Spike(sp.Function):
-    """The derivative of `Step`."""
+    """The derivative of `UnitStep`."""
 
 
-class Step(sp.Function):
+class UnitStep(sp.Function):
     """The derivative of `Ramp`."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
@@ -41,7 +41,7 @@ class Ramp(sp.Function):
     """max(x, 0), through which every kink is written."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return Step(self.args[0])
+        return UnitStep(self.args[0])
 
 
 #: The most entries in any part of an expression.

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from fpkit.caching import cached
 from fpkit.checks.report import Check, flaws_of
-from fpkit.checks.territory import Territory
+from fpkit.checks.search_region import SearchRegion
 from fpkit.expressions.calculus import Values
 from fpkit.linalg import Array, hermitian_part
 
@@ -28,7 +28,7 @@ class Visit(NamedTuple):
     least: float
 
 
-class Slopes(NamedTuple):
+class DirectionalDerivatives(NamedTuple):
     """The gap's slopes into the feasible set, relative to the scale."""
 
     largest: float
@@ -36,22 +36,22 @@ class Slopes(NamedTuple):
     kink: float  # the largest on a line inside the set, along which the upper side is smooth
 
 
-class Probe:
+class Ray:
     """Feasible points along one direction from the centre, which several inequalities can share.
 
     Near zero a nonnegative coordinate moves in proportion to itself, since a square root has no
     slope there.
     """
 
-    def __init__(self, territory: Territory, here: Values, direction: Array) -> None:
-        self.territory, self.here = territory, here
-        self.units = np.where(territory.lower == 0, np.abs(here.point), territory.sizes)
+    def __init__(self, search_region: SearchRegion, here: Values, direction: Array) -> None:
+        self.search_region, self.here = search_region, here
+        self.units = np.where(search_region.lower == 0, np.abs(here.point), search_region.sizes)
         self.move = direction * self.units / (np.abs(direction).max() or 1.0)
         self._known: dict[float, Values | None] = {}
 
     def at(self, step: float) -> Values | None:
         if step not in self._known:
-            point = self.territory.nearest(self.here.point + step * self.move)
+            point = self.search_region.nearest(self.here.point + step * self.move)
             self._known[step] = None if point is None else self.here.evaluator.at(point)
         return self._known[step]
 
@@ -61,14 +61,14 @@ class Inequality:
 
     def __init__(
         self,
-        territory: Territory,
+        search_region: SearchRegion,
         here: Values,
         upper: cp.Expression,
         lower: cp.Expression,
         scale: float,
     ) -> None:
-        self.territory, self.here, self.upper, self.lower = territory, here, upper, lower
-        self.evaluator, self.point, self.rng = here.evaluator, here.point, territory.rng
+        self.search_region, self.here, self.upper, self.lower = search_region, here, upper, lower
+        self.evaluator, self.point, self.rng = here.evaluator, here.point, search_region.rng
         self.scale = scale or here.sensitivity(lower) or 1.0
         self._difference, self._is_searched = upper - lower, False
         self.gap = self._gap(here)
@@ -78,7 +78,7 @@ class Inequality:
         self.is_hermitian = False
         if self.gap.ndim == 2:
             wave = np.sin(1 + np.arange(self.point.size))
-            beside = self.evaluator.at(self.point + 0.1 * territory.sizes * wave)
+            beside = self.evaluator.at(self.point + 0.1 * search_region.sizes * wave)
             self.is_hermitian = all(_is_hermitian(beside[side]) for side in (upper, lower))
 
     @cached
@@ -104,7 +104,7 @@ class Inequality:
             if margin < -VALUE_TOLERANCE:
                 margin = min(least + self._doubt(values), 0) / size
             self.worst = min(self.worst, (margin, values.point), key=lambda pair: pair[0])
-        distance = float(np.linalg.norm((values.point - self.point) / self.territory.sizes))
+        distance = float(np.linalg.norm((values.point - self.point) / self.search_region.sizes))
         self.visits.append(Visit(values.point, distance, least))
         return self.visits[-1]
 
@@ -118,10 +118,10 @@ class Inequality:
             yield 1.0
             return
         ranked = sorted((v for v in self.visits if v.distance > 0), key=lambda v: v.distance)
-        territory = self.territory
+        search_region = self.search_region
         for reach in (
-            0.02 * territory.sizes,
-            np.where(territory.is_endless, territory.sizes, territory.reach / 2),
+            0.02 * search_region.sizes,
+            np.where(search_region.is_endless, search_region.sizes, search_region.reach / 2),
         ):
             if self.holds:
                 self._least_bent(reach, budget // 3)
@@ -132,7 +132,7 @@ class Inequality:
                 self._descend(min(shell, key=lambda v: v.least / v.distance**2), budget // 12)
             yield 1 / 12
 
-    def verdict(self, name: str, probe: Probe) -> Check:
+    def verdict(self, name: str, probe: Ray) -> Check:
         if not self.is_finite:
             return Check(name, False, {}, "one side is not finite at the point")
         touch, slopes = float(np.abs(self.gap).max()), self._slopes(probe)
@@ -187,7 +187,7 @@ class Inequality:
     def _doubt(self, values: Values) -> float:
         """How far rounding, and a solver's tolerance on the constraints, can move the gap."""
         doubt = 30 * max(self.rounding, self._rounding(values))
-        if miss := self.territory.miss(values.point):
+        if miss := self.search_region.miss(values.point):
             sizes = self.evaluator.layout.sizes(values.point)
             doubt += 10 * miss * float(np.abs(self._least_with_gradient(values)[1]) @ sizes)
         return doubt
@@ -209,7 +209,7 @@ class Inequality:
         return least, np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
 
     def _near(self, target: Array) -> Values | None:
-        point = self.territory.nearest(target)
+        point = self.search_region.nearest(target)
         return None if point is None else self.evaluator.at(point)
 
     def _least_bent(self, reach: Array, budget: int) -> None:
@@ -235,10 +235,10 @@ class Inequality:
     def _descend(self, start: Visit, budget: int) -> None:
         """Projected gradient steps on the gap, with Barzilai and Borwein's lengths."""
         point, least = start.point, start.least
-        units = np.maximum(self.territory.sizes, np.abs(point - self.point))
+        units = np.maximum(self.search_region.sizes, np.abs(point - self.point))
         slope = self._least_with_gradient(self.evaluator.at(point))[1] * units
         step = 0.1 * np.abs((point - self.point) / units).max() / (np.abs(slope).max() or np.inf)
-        for _ in range(budget if self.territory.is_simple else min(budget, 6)):
+        for _ in range(budget if self.search_region.is_simple else min(budget, 6)):
             values = self._near(point - step * slope * units)
             if not (step and self.holds and values) or np.array_equal(values.point, point):
                 return
@@ -251,17 +251,17 @@ class Inequality:
             step = min(move @ move / bend, 100 * step) if bend > 0 else 4 * step
             point, least, slope = found.point, found.least, new
 
-    def _slopes(self, probe: Probe) -> Slopes:
+    def _slopes(self, probe: Ray) -> DirectionalDerivatives:
         """By one-sided differences, which are right at a kink too."""
         found = [self._slope(probe, 1)]
         if found[0].largest > SLOPE_TOLERANCE / 10:
             found.append(self._slope(probe, -1))
         if self._is_searched and (steepest := self._least_with_gradient(self.here)[1]).any():
-            along = Probe(self.territory, self.here, steepest * probe.units)
+            along = Ray(self.search_region, self.here, steepest * probe.units)
             found += [self._slope(along, sign) for sign in (1, -1)]
-        return Slopes(*map(float, np.max(found, axis=0)))
+        return DirectionalDerivatives(*map(float, np.max(found, axis=0)))
 
-    def _slope(self, probe: Probe, sign: int) -> Slopes:
+    def _slope(self, probe: Ray, sign: int) -> DirectionalDerivatives:
         estimates = []
         for step in (1e-5, 1e-4, 1e-6, 1e-7):
             half, full = probe.at(sign * step / 2), probe.at(sign * step)
@@ -274,10 +274,10 @@ class Inequality:
                 if estimates[-1][0] < SLOPE_TOLERANCE / 10:
                     break
         if not estimates:
-            return Slopes(0.0, 0.0, 0.0)
+            return DirectionalDerivatives(0.0, 0.0, 0.0)
         largest, falling, full, step = min(estimates, key=lambda estimate: estimate[0])
         is_kink = largest > SLOPE_TOLERANCE and self._is_smooth_through(full, largest * step)
-        return Slopes(largest, falling, largest * is_kink)
+        return DirectionalDerivatives(largest, falling, largest * is_kink)
 
     def _is_smooth_through(self, ahead: Values, change: float) -> bool:
         """Whether the set goes on behind the point, and the upper side bends less than `change`."""

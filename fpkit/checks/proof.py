@@ -20,7 +20,7 @@ from mpmath import iv
 from mpmath.ctx_iv import ivmpf as Interval
 from mpmath.libmp import ComplexResult
 
-from fpkit.checks.formulas import NoFormula, Ramp, Spike, Step, formulas
+from fpkit.checks.formulas import NoFormula, Ramp, Spike, UnitStep, formulas
 from fpkit.expressions.calculus import Values
 from fpkit.linalg import Array
 
@@ -213,6 +213,6 @@ _RULES: dict[type, Callable[..., Interval]] = {
     type(sp.E): lambda: iv.exp(1),
     sp.log: iv.log,
     Ramp: lambda x: iv.mpf([max(x.a, 0), max(x.b, 0)]),
-    Step: _step,
+    UnitStep: _step,
     Spike: lambda x: iv.mpf([0, "inf"] if x.a < 0 < x.b else 0),
 }

@@ -21,8 +21,10 @@ from fpkit.reading.constraints import sides
 from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
 from fpkit.reading.model import Model, model_of, read
 from fpkit.solver.api import solve
-from fpkit.solver.conic_method import conic_setup
+from fpkit.solver.conic_method import conic_method
+from fpkit.solver.conic_steps import ConicSteps
 from fpkit.solver.options import Options
+from fpkit.solver.run import Clock
 
 #: The relative gain that the conic step may find, and the relative difference in the weights.
 GAIN_TOLERANCE, WEIGHT_TOLERANCE = 1e-6, 1e-3
@@ -74,9 +76,9 @@ def _compare(
         model, point = _within(model, point, basis), np.ones(basis.shape[1])
         name += f", in {point.size} directions{' along the set' * is_curved}"
     try:
-        method = conic_setup(model, Options(solver=solver), "").method
-        state = method.objective.at(point)
-        gain, theirs = method.stationarity(state) ** 2, method.duals(state)
+        steps = _conic_steps(model, solver)
+        state = steps.objective.at(point)
+        gain, theirs = steps.stationarity(state) ** 2, steps.duals(state)
     except FPError as refusal:
         return Check(name, None, {}, str(refusal))
     if not np.isfinite(gain):
@@ -95,6 +97,10 @@ def _compare(
     return Check(name, not flaws, figures, flaws)
 
 
+def _conic_steps(model: Model, solver: str) -> ConicSteps:
+    return conic_method(model, Options(solver=solver), Clock(None), "")[1].steps
+
+
 def _weights_apart(
     model: Model,
     here: Values,
@@ -102,7 +108,7 @@ def _weights_apart(
     theirs: dict[int, Array],
     scale: float,
 ) -> float:
-    """Multipliers are compared by their pull, Σ λ ∇c, however repeated constraints share it."""
+    """Multipliers are compared through Σ λ ∇c, however repeated constraints share it."""
     sizes, difference, total = model.layout.sizes(here.point), np.zeros(here.point.size), scale
     for position, constraint in enumerate(model.constraints):
         if (own := ours.get(constraint.id)) is None or not (parts := sides(constraint)):
@@ -110,8 +116,8 @@ def _weights_apart(
         if position not in theirs:
             return np.inf
         miss = parts[0] - parts[1]
-        pulls = [sizes * _pull(here, miss, dual) for dual in (own, theirs[position])]
-        difference, total = difference + pulls[0] - pulls[1], total + np.abs(pulls[1]).sum()
+        forces = [sizes * _weighted_gradient(here, miss, dual) for dual in (own, theirs[position])]
+        difference, total = difference + forces[0] - forces[1], total + np.abs(forces[1]).sum()
     return float(np.abs(difference).sum() / (total or 1.0))
 
 
@@ -133,16 +139,16 @@ def _residual_with(
         lagrangian, idle = lagrangian - model.sense * price, idle + abs(here.number(price))
     priced = model_of(lagrangian, model.sense, rest)
     try:
-        method = conic_setup(priced, Options(solver=solver), "").method
-        return method.stationarity(method.objective.at(point)) + idle / (scale or 1.0)
+        steps = _conic_steps(priced, solver)
+        return steps.stationarity(steps.objective.at(point)) + idle / (scale or 1.0)
     except FPError:
         return np.inf
 
 
-def _pull(here: Values, node: cp.Expression, weights: Array) -> Array:
+def _weighted_gradient(here: Values, node: cp.Expression, weights: Array) -> Array:
     """The gradient of the weighted entries, without its infinite parts."""
-    slope = here.gradient(node, np.reshape(weights, here[node].shape))
-    return np.nan_to_num(slope, posinf=0, neginf=0)
+    gradient = here.gradient(node, np.reshape(weights, here[node].shape))
+    return np.nan_to_num(gradient, posinf=0, neginf=0)
 
 
 def _is_equality(constraint: cp.Constraint) -> bool:
@@ -153,19 +159,22 @@ def _directions(model: Model, point: Array, rng: np.random.Generator) -> Array:
     """Columns that keep the equalities to first order: the gradients, and some at random."""
     here, sizes = Evaluator(model.layout).at(point), model.layout.sizes(point)
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-    normals, slopes = [np.zeros(point.size)], [here.gradient(model.objective)]
+    normals, gradients = [np.zeros(point.size)], [here.gradient(model.objective)]
     for constraint in model.constraints:
         if parts := sides(constraint):
             miss = parts[0] - parts[1]
             if not parts[2]:
-                slopes.append(here.gradient(miss))
+                gradients.append(here.gradient(miss))
                 continue
             for entry in np.eye(miss.size).reshape(-1, *miss.shape):
-                normals += [_pull(here, miss, u * entry) for u in (1, 1j)[: 1 + miss.is_complex()]]
+                normals += [
+                    _weighted_gradient(here, miss, u * entry)
+                    for u in (1, 1j)[: 1 + miss.is_complex()]
+                ]
     found = (
-        np.nan_to_num(np.array(slopes[: 2 * _DIRECTIONS]).T, posinf=0, neginf=0) * sizes[:, None]
+        np.nan_to_num(np.array(gradients[: 2 * _DIRECTIONS]).T, posinf=0, neginf=0) * sizes[:, None]
     )
-    count = point.size if point.size <= _WHOLE else _DIRECTIONS + len(slopes[:_DIRECTIONS])
+    count = point.size if point.size <= _WHOLE else _DIRECTIONS + len(gradients[:_DIRECTIONS])
     columns = _unit(np.hstack([found, rng.standard_normal((point.size, count))]))
     normal = orth(_unit(np.array(normals).T * sizes[:, None]), rcond=1e-8)
     vectors, lengths, _ = np.linalg.svd(

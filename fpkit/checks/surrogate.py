@@ -15,21 +15,20 @@ from fpkit.atoms import rate, ratio
 from fpkit.bounds import matrix_bounds
 from fpkit.bounds.coefficients import BELOW, Bound, frozen
 from fpkit.bounds.general import GeneralObjective, general_form
-from fpkit.bounds.ranges import confine
 from fpkit.bounds.walk import Sign, Walk
 from fpkit.errors import DomainError, FormError, OptionError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.tree import post_order, substitute
 from fpkit.linalg import Array
-from fpkit.objectives.matrix import MatrixObjective, MatrixState
-from fpkit.objectives.power import PowerObjective
+from fpkit.program.sums.matrix import MatrixObjective, MatrixState
+from fpkit.program.sums.power import PowerSum, Separable
+from fpkit.program.sums.terms import Kind
 from fpkit.reading.blocks import blocks_of
 from fpkit.reading.grouping import TermSum
 from fpkit.reading.held import held
 from fpkit.reading.model import Model, read
 from fpkit.reading.terms import Term
 from fpkit.solver.options import check_choice
-from fpkit.stacks.terms import Kind
 from fpkit.steps.projected import ProjectedStep
 from fpkit.transforms import lagrangian_dual
 from fpkit.transforms.nonhomogeneous import CURVATURES
@@ -137,7 +136,7 @@ def bounds_at(model: Model, point: Array, rule: str) -> "MatrixBounds | PowerBou
     check_choice("curvature", rule, CURVATURES)
     model.tree.check_parameters()
     objective = power_sum(model) or matrix_sum(model)
-    if isinstance(objective, PowerObjective) and not model.other_constraints:
+    if isinstance(objective, PowerSum) and not model.other_constraints:
         return PowerBounds(model, objective, point, rule)
     return MatrixBounds(
         model, objective if isinstance(objective, MatrixObjective) else None, point, rule
@@ -169,7 +168,6 @@ class MatrixBounds:
             self.root = TermSum(model.layout.expression(), model.terms, model.objective)
             self.root.bind(objective)
             self.leaves, self.other_leaves, self._nested = [self.root], [], set()
-            confine(model)
             self.root.state(point)
             self.values = Evaluator(model.layout).at(point)
             return
@@ -197,7 +195,7 @@ class MatrixBounds:
             return Surrogate(substitute(self.root, self._dual), auxiliaries, transform)
         ceilings = np.zeros(self.point.size)
         flattened = partial(self._leaf, ceilings=ceilings)
-        walk = Walk(self.model.tree, flattened if transform == "nonhomogeneous" else self._leaf)
+        walk = Walk(self.model, flattened if transform == "nonhomogeneous" else self._leaf)
         bound = self._walked(walk)
         auxiliaries |= {"Y": [y for _, (_, y) in terms]} | walk.touch(self.values)
         if transform == "nonhomogeneous":
@@ -215,7 +213,7 @@ class MatrixBounds:
             return []
         form = general_form(self.model)
         form.bind()
-        walk = Walk(self.model.tree, self._leaf)
+        walk = Walk(self.model, self._leaf)
         bounds = [walk.bound(slack, BELOW) for slack in form.slacks]
         walk.touch(self.values)
         self.signs = form.outline.signs
@@ -230,7 +228,7 @@ class MatrixBounds:
             Update(self.values[term.numerator()], self.values[term.denominator()], *auxiliaries)
             for term, auxiliaries in _some(terms, most)
         ]
-        walk = Walk(self.model.tree, self._leaf)
+        walk = Walk(self.model, self._leaf)
         if self.form is not None:
             self._walked(walk)
         scalars = []
@@ -303,25 +301,29 @@ def _by_term(leaf: TermSum, point: Array) -> list[tuple[Term, tuple[Array | None
 class PowerBounds:
     """The bounds of power control, in the powers."""
 
-    def __init__(self, model: Model, objective: PowerObjective, point: Array, rule: str) -> None:
+    def __init__(self, model: Model, objective: PowerSum, point: Array, rule: str) -> None:
         if point.min() < 0:
             raise DomainError(
                 "A power is negative at the variables' values; no bound touches there."
             )
         self.model, self.objective, self.point, self.rule = model, objective, point, rule
-        self.state, self.signs = objective.at(point), list[Sign]()
+        values, self.memo = objective.evaluate(point[None])
+        self.value, self.scale = values.item(), objective.scales(self.memo).item()
+        batch = objective.bound(self.memo, np.ones(1))
+        self.bound = Separable(point, batch.reward[0], batch.curvature[0])
+        self.signs: list[Sign] = []
 
     def after(self, transform: str) -> Surrogate:
-        state, powers = self.state, self.model.layout.expression()
+        powers = self.model.layout.expression()
         updates = self.updates(None)[0]
         auxiliaries: dict[str, Any] = {"Gamma": [u.gamma for u in updates if u.gamma is not None]}
         if transform == "lagrangian_dual":
             return Surrogate(self._dual(powers), auxiliaries, transform)
-        bound, auxiliaries["Y"] = state.minoriser, [update.auxiliary for update in updates]
+        bound, auxiliaries["Y"] = self.bound, [update.auxiliary for update in updates]
         if transform == "nonhomogeneous":
-            bound = bound.flattened(bound.ceilings(self.rule))
+            bound = bound.flattened(self.rule)
             auxiliaries |= _nonhomogeneous(self.model, np.sqrt(self.point), bound.curvature)
-        level = state.value - 2 * bound.reward @ np.sqrt(self.point) + bound.curvature @ self.point
+        level = self.value - 2 * bound.reward @ np.sqrt(self.point) + bound.curvature @ self.point
         expression = level + 2 * bound.reward @ cp.sqrt(powers) - bound.curvature @ powers
         return Surrogate(expression, auxiliaries, transform)
 
@@ -332,26 +334,24 @@ class PowerBounds:
         return []
 
     def updates(self, most: int | None) -> tuple[list[Update], int]:
+        terms = zip(self.objective.is_rate, *(part[0] for part in self.memo[1:]), strict=True)
         found = [
-            _scalar_update(np.sqrt(a), b, a / b if family.kind is Kind.RATE else None, y)
-            for family, signal, disturbance, bounds in self.state.parts()
-            for a, b, y in zip(signal, disturbance, bounds.slope.ravel(), strict=True)
+            _scalar_update(np.sqrt(a), b, a / b if is_rate else None, np.sqrt(a) / total)
+            for is_rate, a, b, total in terms
         ]
         return _some(found, most or len(found)), len(found)
 
     def _dual(self, powers: cp.Expression) -> cp.Expression:
-        total = self.objective.constant - self.objective.prices @ powers
-        for family, signal, disturbance, _ in self.state.parts():
-            a, b = (
-                cp.multiply(family.gains, powers[family.senders]),
-                family.coupling @ powers + family.noise,
-            )
-            terms = a / b
-            if family.kind is Kind.RATE:
-                gamma = signal / disturbance
-                terms = np.log1p(gamma) + cp.multiply(1 + gamma, 1 / (1 + gamma) - b / (a + b))
-            total += family.weights @ terms
-        return total
+        """A rate becomes log(1 + γ) + 1 − (1 + γ) b / (a + b), and a ratio stays a / b."""
+        stage, is_rate = self.objective, self.objective.is_rate
+        a, b = (
+            cp.multiply(stage.gains, powers[stage.senders]),
+            stage.coupling @ powers + stage.noise,
+        )
+        gamma = is_rate * self.memo[1][0] / self.memo[2][0]
+        above = cp.multiply(~is_rate * 1.0, a) - cp.multiply(is_rate * (1 + gamma), b)
+        terms = np.log1p(gamma) + is_rate + above / (b + cp.multiply(is_rate * 1.0, a))
+        return stage.constant - stage.prices @ powers + stage.weights @ terms
 
 
 def _scalar_update(numerator: float, denominator: float, gamma: float | None, y: float) -> Update:

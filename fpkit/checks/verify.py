@@ -15,10 +15,10 @@ from fpkit.bounds.identities import with_matrix_fractions
 from fpkit.bounds.ranges import Ranges
 from fpkit.bounds.walk import Sign
 from fpkit.checks.effort import cost, merged
-from fpkit.checks.inequality import Inequality, Probe
+from fpkit.checks.inequality import Inequality, Ray
 from fpkit.checks.report import Check, Report
+from fpkit.checks.search_region import SearchRegion
 from fpkit.checks.surrogate import TRANSFORMS, bounds_at, by_block, has_joint_bound
-from fpkit.checks.territory import Territory
 from fpkit.conic.nearest import Infeasible
 from fpkit.errors import DataError, ShapeError
 from fpkit.expressions.calculus import Evaluator
@@ -28,6 +28,8 @@ from fpkit.reading.constraints import sides
 from fpkit.reading.model import Model, model_of, read
 from fpkit.solver.options import Options, check_number
 from fpkit.solver.planning import prepare
+from fpkit.solver.run import Clock
+from fpkit.solver.starts import Starts
 
 _NAMES = ("objective", "Lagrangian dual", "quadratic", "nonhomogeneous")
 _EVIDENCE = "Figures are relative to the values compared. A search is evidence, not proof."
@@ -117,7 +119,7 @@ def _needed(model: Model, signs: list[Sign]) -> list[cp.Constraint]:
     An inequality matters only if it may be what keeps a denominator positive.
     """
     convex = [c for c in model.other_constraints if c.is_dcp()]
-    if any(sign.strict and not Ranges(model.tree).is_nonneg(sign.expression) for sign in signs):
+    if any(sign.strict and not Ranges(model).is_nonneg(sign.expression) for sign in signs):
         return convex
     return [c for c in convex if not (parts := sides(c)) or parts[2]]
 
@@ -192,8 +194,8 @@ def point_of(model: Model, seed: int) -> Array:
     options = Options(seed=seed)
     try:
         with np.errstate(all="ignore"):
-            if not (setup := prepare(model, options)).method.region.is_empty:
-                return setup.starts(model, setup.method, options).first(point).launch.point
+            if not (method := prepare(model, options).method).region.is_empty:
+                return Starts(method, options, Clock(None)).first(point).launch.points[0]
     except Infeasible:
         pass
     raise DataError("No point meets the constraints, so there is none at which to build a bound.")
@@ -219,12 +221,12 @@ def _report(
         np.errstate(all="ignore"),
     ):
         for task in tasks:
-            territory = Territory(task.model, task.point, task.constraints, rng)
-            links = _links(task, territory)
+            search_region = SearchRegion(task.model, task.point, task.constraints, rng)
+            links = _links(task, search_region)
             finite = [link for link in links if link.is_finite]
-            for share in _search(finite, territory, samples, most) if finite else ():
+            for share in _search(finite, search_region, samples, most) if finite else ():
                 bar.update(share)
-            probe = Probe(territory, links[0].here, rng.standard_normal(task.point.size))
+            probe = Ray(search_region, links[0].here, rng.standard_normal(task.point.size))
             names = [task.label + name for name in task.links]
             found = [
                 _verdict(link, name, probe, samples or most)
@@ -236,17 +238,18 @@ def _report(
             checks += found
             visits = min((link.visits for link in links), key=len)
             is_cut_short = not any(link.holds and link.is_finite for link in links)
-            covered = territory.describe([visit.point for visit in visits], is_cut_short)
+            covered = search_region.describe([visit.point for visit in visits], is_cut_short)
             regions.append(f"Searched: {covered}.")
     note = _PROOF if all(check.proved for check in checks) else _EVIDENCE
     return Report(title, checks, note, profile, "\n".join(regions))
 
 
-def _links(task: _Task, territory: Territory) -> list[Inequality]:
+def _links(task: _Task, search_region: SearchRegion) -> list[Inequality]:
     here = Evaluator(task.model.layout).at(task.point)
     wave = np.sin(1 + np.arange(task.point.size))
     moves = (
-        territory.region.project(task.point + t * territory.sizes * wave) for t in (0.01, -0.01)
+        search_region.region.project(task.point + t * search_region.sizes * wave)
+        for t in (0.01, -0.01)
     )
     beside = here.evaluator.at(max(moves, key=lambda move: np.abs(move - task.point).sum()))
 
@@ -260,14 +263,18 @@ def _links(task: _Task, territory: Territory) -> list[Inequality]:
     in_chain = {id(member) for member in task.chain.values()}
     return [
         Inequality(
-            territory, here, upper, lower, overall if id(upper) in in_chain else max(scales(upper))
+            search_region,
+            here,
+            upper,
+            lower,
+            overall if id(upper) in in_chain else max(scales(upper)),
         )
         for upper, lower in task.links.values()
     ]
 
 
 def _search(
-    links: list[Inequality], territory: Territory, samples: int | None, most: int
+    links: list[Inequality], search_region: SearchRegion, samples: int | None, most: int
 ) -> Iterator[float]:
     """Visit the samples with all links at once, then search each. Yields shares of the work.
 
@@ -276,7 +283,7 @@ def _search(
     evaluator = links[0].evaluator
     each = cost(evaluator, [side for link in links for side in (link.upper, link.lower)])
     samples = samples or int(np.clip(_EFFORT / each, _FEWEST, most))
-    for point in territory.samples(samples):
+    for point in search_region.samples(samples):
         values = evaluator.at(point)
         for link in links:
             link.visit(values)
@@ -289,19 +296,19 @@ def _search(
             yield 0.55 * share / len(links)
 
 
-def _verdict(link: Inequality, name: str, probe: Probe, samples: int) -> Check:
+def _verdict(link: Inequality, name: str, probe: Ray, samples: int) -> Check:
     """A proof is tried on what the search has passed, and may find a point that it missed."""
-    check, territory = link.verdict(name, probe), link.territory
-    is_small = territory.centre.size <= MOST_PROVED and not link.is_hermitian
-    if not (check.ok and is_small and territory.is_box):
+    check, search_region = link.verdict(name, probe), link.search_region
+    is_small = search_region.centre.size <= MOST_PROVED and not link.is_hermitian
+    if not (check.ok and is_small and search_region.is_box):
         return check
     from fpkit.checks.proof import prove  # SymPy is slow to import
 
-    box = np.array([territory.lower, territory.upper])
+    box = np.array([search_region.lower, search_region.upper])
     is_proved, witness = prove(
         link.upper, link.lower, link.here, box, link.tolerance, _OPERATIONS * samples
     )
-    if witness is not None and (point := territory.nearest(witness)) is not None:
+    if witness is not None and (point := search_region.nearest(witness)) is not None:
         link.visit(link.evaluator.at(point))
     return replace(check, proved=is_proved) if link.holds else link.verdict(name, probe)
 

@@ -42,7 +42,7 @@ _TIME_LIMITS = {
 _parametric: WeakKeyDictionary[cp.Problem, bool] = WeakKeyDictionary()
 
 
-class Program:
+class ConeProgram:
     """A convex problem, compiled for a solver with the parameters' present values.
 
     Without a solver it is CVXPY's choice. Unlike `Problem.solve` this does not warn, and leaves
@@ -108,9 +108,9 @@ def run(problem: cp.Problem, solver: str, deadline: float = np.inf) -> str:
     return solution.status
 
 
-def _compiled(problem: cp.Problem, solver: str) -> Program:
+def _compiled(problem: cp.Problem, solver: str) -> ConeProgram:
     try:
-        return Program(problem, solver)
+        return ConeProgram(problem, solver)
     except cp.SolverError as complaint:
         raise OptionError(
             f"The solver {solver} lacks a cone that the subproblems need. Leave out solver=, to "

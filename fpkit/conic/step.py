@@ -19,6 +19,8 @@ from fpkit.expressions.tree import substitute
 from fpkit.linalg import Array
 from fpkit.reading.grouping import TermSum
 
+#: The most real unknowns that matrix terms may have in a conic step.
+CONIC_LIMIT = 8192
 #: No coordinate moves by more than this many times its variable's size in one step.
 REACH = 1e3
 #: The subproblem is scaled and compiled again when a size has changed by this factor.
@@ -41,11 +43,11 @@ class ConicStep:
         self.objective, self.solver, self.start = objective, solver, start.point
         self.deadline, self.finest = deadline, finest
         #: Below 1 the objective's matrix terms get less curvature than a bound needs.
-        self.caution = 1.0
-        form, tree = objective.form, objective.form.linear.tree
+        self.curvature_fraction = 1.0
+        form, model = objective.form, objective.form.model
         self._walks = [
-            Walk(tree, lambda leaf, side: self._leaf(leaf, side, lambda: self.caution)),
-            Walk(tree, lambda leaf, side: self._leaf(leaf, side, None)),
+            Walk(model, lambda leaf, side: self._leaf(leaf, side, lambda: self.curvature_fraction)),
+            Walk(model, lambda leaf, side: self._leaf(leaf, side, None)),
         ]
         single = self._walks[0].single_ratio(form.objective)
         self.bound = self._walks[0].bound(form.objective, BELOW) if single is None else single
@@ -58,9 +60,11 @@ class ConicStep:
         self.largest = np.zeros(start.point.size)
         self._compiled: _Compiled | None = None
 
-    def _leaf(self, leaf: TermSum, side: int, caution: Callable[[], float] | None) -> list[Bound]:
+    def _leaf(
+        self, leaf: TermSum, side: int, curvature_fraction: Callable[[], float] | None
+    ) -> list[Bound]:
         if side == BELOW:
-            return [matrix_bounds.below(leaf, self.start, caution)]
+            return [matrix_bounds.below(leaf, self.start, curvature_fraction)]
         return matrix_bounds.above(leaf)
 
     def maximise(self, anchor: GeneralState, scale: float) -> Array:

@@ -72,9 +72,9 @@ class Values:
     def gradient(self, root: cp.Expression, seed: Array | None = None) -> Array:
         """The gradient of Re⟨seed, root⟩ with respect to the point."""
         gradient = np.zeros(self.layout.size)
-        for node, slope in self._slopes(root, seed):
+        for node, adjoint in self._adjoints(root, seed):
             if not node.args:
-                self.layout.value(node, gradient)[...] = slope
+                self.layout.value(node, gradient)[...] = adjoint
         return gradient
 
     def sensitivity(self, root: cp.Expression) -> float:
@@ -84,15 +84,15 @@ class Values:
         optimum.
         """
         changes = [0.0]
-        for node, slope in self._slopes(root, None):
+        for node, adjoint in self._adjoints(root, None):
             if not isinstance(node, AffAtom) or type(node) is DivExpression:
-                changes.append(float(np.nansum(np.abs(slope * self._lookup(node)))))
+                changes.append(float(np.nansum(np.abs(adjoint * self._lookup(node)))))
         return max(change for change in changes if change < np.inf)
 
     def rounding(self, root: cp.Expression) -> float:
         """The most that rounding one part changes the sum of the entries, as in log(1 + tiny)."""
         changes = (
-            np.nansum(np.abs(s * self._lookup(node))) for node, s in self._slopes(root, None)
+            np.nansum(np.abs(s * self._lookup(node))) for node, s in self._adjoints(root, None)
         )
         return EPS * float(max((change for change in changes if change < np.inf), default=0.0))
 
@@ -117,15 +117,19 @@ class Values:
         value = self._known.get(id(node))
         return self.evaluator.constants[id(node)] if value is None else value
 
-    def _slopes(self, root: cp.Expression, seed: Array | None) -> list[tuple[cp.Expression, Array]]:
+    def _adjoints(
+        self, root: cp.Expression, seed: Array | None
+    ) -> list[tuple[cp.Expression, Array]]:
         ones = np.ones_like(self[root].real)
-        slopes = {id(root): ones if seed is None else np.reshape(seed, ones.shape)}
+        adjoints = {id(root): ones if seed is None else np.reshape(seed, ones.shape)}
         order = self.evaluator.order(root)
         with np.errstate(all="ignore"):
             for node in reversed(order):
                 if moving := [i for i, arg in enumerate(node.args) if id(arg) in self._known]:
-                    found = pull_backs(node, self.arguments(node), moving, slopes[id(node)])
-                    for position, slope in zip(moving, found, strict=True):
+                    found = pull_backs(node, self.arguments(node), moving, adjoints[id(node)])
+                    for position, adjoint in zip(moving, found, strict=True):
                         key = id(node.args[position])
-                        slopes[key] = np.asarray(slopes[key] + slope if key in slopes else slope)
-        return [(node, slopes[id(node)]) for node in order]
+                        adjoints[key] = np.asarray(
+                            adjoints[key] + adjoint if key in adjoints else adjoint
+                        )
+        return [(node, adjoints[id(node)]) for node in order]

@@ -71,39 +71,39 @@ def _log_det(matrix: Array) -> Array:
     return np.asarray(logarithm if definite else -np.inf)
 
 
-def pull_back(node: cp.Expression, arguments: list[Array], position: int, slope: Array) -> Array:
+def pull_back(node: cp.Expression, arguments: list[Array], position: int, gradient: Array) -> Array:
     """The gradient with respect to one argument, given the gradient with respect to the atom."""
     kind, argument = type(node), arguments[position]
     if hasattr(node, "pull_back"):
-        result = node.pull_back(argument, slope)
+        result = node.pull_back(argument, gradient)
     elif is_selection(node):
-        result = _selected(node, slope)[position]
+        result = _selected(node, gradient)[position]
     elif kind in _ELEMENTWISE or (isinstance(node, Elementwise) and kind not in _RULES):
         partial = _ELEMENTWISE.get(kind, _difference)(node, arguments, position)
-        change = np.where(slope == 0, 0, slope * np.conj(partial))
+        change = np.where(gradient == 0, 0, gradient * np.conj(partial))
         result = _gather(change.ravel(order="F"), spread(node.args[position], node), argument)
     else:
-        result = _RULES.get(kind, _differences)(node, arguments, position, slope)
+        result = _RULES.get(kind, _differences)(node, arguments, position, gradient)
     result = np.reshape(result, argument.shape)
     return result if np.iscomplexobj(argument) else result.real
 
 
 def pull_backs(
-    node: cp.Expression, arguments: list[Array], positions: list[int], slope: Array
+    node: cp.Expression, arguments: list[Array], positions: list[int], gradient: Array
 ) -> list[Array]:
     """`pull_back` for several arguments, in time linear in their number for sums and stacks."""
     if type(node) is AddExpression and all(x.shape == node.shape for x in arguments):
-        found = [slope] * len(arguments)
+        found = [gradient] * len(arguments)
     elif is_selection(node):
-        found = _selected(node, slope)
+        found = _selected(node, gradient)
     else:
-        return [pull_back(node, arguments, position, slope) for position in positions]
+        return [pull_back(node, arguments, position, gradient) for position in positions]
     return [found[i] if np.iscomplexobj(arguments[i]) else found[i].real for i in positions]
 
 
-def _selected(node: cp.Expression, slope: Array) -> list[Array]:
+def _selected(node: cp.Expression, gradient: Array) -> list[Array]:
     origin, ends = sources(node), np.cumsum([argument.size for argument in node.args])
-    entries = scatter(slope.ravel(order="F")[origin >= 0], origin[origin >= 0], ends[-1])
+    entries = scatter(gradient.ravel(order="F")[origin >= 0], origin[origin >= 0], ends[-1])
     parts = zip(np.split(entries, ends[:-1]), node.args, strict=True)
     return [part.reshape(argument.shape, order="F") for part, argument in parts]
 
@@ -119,7 +119,9 @@ def _difference(node: cp.Expression, arguments: list[Array], position: int) -> A
     return (above - below) / (2 * step)
 
 
-def _differences(node: cp.Expression, arguments: list[Array], position: int, slope: Array) -> Array:
+def _differences(
+    node: cp.Expression, arguments: list[Array], position: int, gradient: Array
+) -> Array:
     """The pull-back of any atom, by central differences in each entry."""
     argument = arguments[position]
     steps = np.full(argument.shape, 1e-6 * (np.abs(argument).max() or 1.0))
@@ -135,7 +137,7 @@ def _differences(node: cp.Expression, arguments: list[Array], position: int, slo
             change = _moved(node, arguments, position, move) - _moved(
                 node, arguments, position, -move
             )
-            result[entry] += unit * np.vdot(slope, change).real / (2 * steps[entry])
+            result[entry] += unit * np.vdot(gradient, change).real / (2 * steps[entry])
     return result
 
 
@@ -149,35 +151,37 @@ def _moved(node: cp.Expression, arguments: list[Array], position: int, move: Arr
     return value_of(node, [x + move if i == position else x for i, x in enumerate(arguments)])
 
 
-def _sum(node: cp.Expression, arguments: list[Array], position: int, slope: Array) -> Array:
+def _sum(node: cp.Expression, arguments: list[Array], position: int, gradient: Array) -> Array:
     groups = reduced_entries(node)
-    return _gather(slope.ravel(order="F").repeat(groups.shape[1]), groups.ravel(), arguments[0])
+    return _gather(gradient.ravel(order="F").repeat(groups.shape[1]), groups.ravel(), arguments[0])
 
 
-def _extremum(node: cp.Expression, arguments: list[Array], position: int, slope: Array) -> Array:
+def _extremum(node: cp.Expression, arguments: list[Array], position: int, gradient: Array) -> Array:
     groups = reduced_entries(node)
     values = arguments[0].ravel(order="F")[groups]
     chosen = values.argmax(axis=1) if type(node) is cp.max else values.argmin(axis=1)
-    return _gather(slope.ravel(order="F"), groups[np.arange(len(groups)), chosen], arguments[0])
+    return _gather(gradient.ravel(order="F"), groups[np.arange(len(groups)), chosen], arguments[0])
 
 
 def _soft_extremum(
-    node: cp.Expression, arguments: list[Array], position: int, slope: Array
+    node: cp.Expression, arguments: list[Array], position: int, gradient: Array
 ) -> Array:
     groups = reduced_entries(node)
     shares = softmax(arguments[0].ravel(order="F")[groups], axis=1)
-    return _gather((slope.ravel(order="F")[:, None] * shares).ravel(), groups.ravel(), arguments[0])
+    return _gather(
+        (gradient.ravel(order="F")[:, None] * shares).ravel(), groups.ravel(), arguments[0]
+    )
 
 
-def _norm(node: cp.Expression, arguments: list[Array], position: int, slope: Array) -> Array:
+def _norm(node: cp.Expression, arguments: list[Array], position: int, gradient: Array) -> Array:
     """A norm that is zero gets the subgradient zero."""
     order, groups = float(node.p), reduced_entries(node)
     entries = arguments[0].ravel(order="F")[groups]
     if order < 1 and not (entries.real > 0).all():  # on the edge of its domain
-        return _differences(node, arguments, position, slope)
+        return _differences(node, arguments, position, gradient)
     norms = value_of(node, arguments).real.reshape(-1, 1, order="F")
     partial = np.sign(entries) * (np.abs(entries) / np.where(norms, norms, 1.0)) ** (order - 1)
-    change = np.where(partial == 0, 0, slope.real.reshape(-1, 1, order="F") * partial)
+    change = np.where(partial == 0, 0, gradient.real.reshape(-1, 1, order="F") * partial)
     return _gather(change.ravel(), groups.ravel(), arguments[0])
 
 
@@ -188,21 +192,25 @@ def _chosen(node: cp.Expression, arguments: list[Array], position: int) -> Array
     ) == position
 
 
-def _product(node: cp.Expression, arguments: list[Array], position: int, slope: Array) -> Array:
+def _product(node: cp.Expression, arguments: list[Array], position: int, gradient: Array) -> Array:
     left, right = arguments
     left, right = np.atleast_2d(left), as_matrix(right)
-    slope = slope.reshape(*left.shape[:-1], right.shape[-1])
-    return adjoint(left) @ slope if position else slope @ adjoint(right)
+    gradient = gradient.reshape(*left.shape[:-1], right.shape[-1])
+    return adjoint(left) @ gradient if position else gradient @ adjoint(right)
 
 
-def _ratio(node: cp.Expression, arguments: list[Array], position: int, slope: Array) -> Array:
+def _ratio(node: cp.Expression, arguments: list[Array], position: int, gradient: Array) -> Array:
     numerator, denominator = map(as_matrix, arguments)
     solved = np.linalg.solve(denominator, numerator)
-    slope = slope * np.eye(solved.shape[1]) if type(node) is MatrixFrac else slope
-    return -solved @ slope @ adjoint(solved) if position else solved @ (slope + adjoint(slope))
+    gradient = gradient * np.eye(solved.shape[1]) if type(node) is MatrixFrac else gradient
+    return (
+        -solved @ gradient @ adjoint(solved)
+        if position
+        else solved @ (gradient + adjoint(gradient))
+    )
 
 
-def _users(node: Rates, arguments: list[Array], position: int, slope: Array) -> Array:
+def _users(node: Rates, arguments: list[Array], position: int, gradient: Array) -> Array:
     """With Y = B⁻¹A and E = (I + AᴴY)⁻¹, a rate has 2 Y E in A and −2 Y E Yᴴ Z in the rest, Z."""
     signal, heard, denominator = node.fractions(*arguments)
     weighted = solved = denominator.solve(signal)
@@ -210,14 +218,14 @@ def _users(node: Rates, arguments: list[Array], position: int, slope: Array) -> 
         weighted = solved @ np.linalg.inv(np.eye(node.streams) + adjoint(signal) @ solved)
     result = -weighted @ (adjoint(solved) @ heard)
     np.put_along_axis(result, node.own_columns[:, None, :], weighted, axis=-1)
-    return 2 * slope.real[:, None, None] * result
+    return 2 * gradient.real[:, None, None] * result
 
 
-def _squares(node: cp.Expression, arguments: list[Array], position: int, slope: Array) -> Array:
+def _squares(node: cp.Expression, arguments: list[Array], position: int, gradient: Array) -> Array:
     base, divisor = arguments
     if position:
-        return -np.sum(slope * value_of(node, arguments)) / divisor
-    return 2 * base / divisor.item() * _sum(node, arguments, 0, slope)
+        return -np.sum(gradient * value_of(node, arguments)) / divisor
+    return 2 * base / divisor.item() * _sum(node, arguments, 0, gradient)
 
 
 def _power(node: cp.Expression, arguments: list[Array], position: int) -> Array:
@@ -246,12 +254,14 @@ _ELEMENTWISE: dict[type, Callable[[cp.Expression, list[Array], int], Array | flo
 
 #: Pull-backs of other atoms. Those not listed are differentiated numerically.
 _RULES: dict[type, Callable[[cp.Expression, list[Array], int, Array], Array]] = {
-    cp.real: lambda node, x, i, slope: slope.real,
-    cp.imag: lambda node, x, i, slope: 1j * slope.real,
-    cp.conj: lambda node, x, i, slope: slope.conj(),
-    cp.log_det: lambda node, x, i, slope: slope * _inverse(node, x),
-    cp.tr_inv: lambda node, x, i, slope: -slope * np.linalg.matrix_power(_inverse(node, x), 2),
-    Gram: lambda node, x, i, slope: (slope + adjoint(slope)) @ as_matrix(x[0]),
+    cp.real: lambda node, x, i, gradient: gradient.real,
+    cp.imag: lambda node, x, i, gradient: 1j * gradient.real,
+    cp.conj: lambda node, x, i, gradient: gradient.conj(),
+    cp.log_det: lambda node, x, i, gradient: gradient * _inverse(node, x),
+    cp.tr_inv: lambda node, x, i, gradient: (
+        -gradient * np.linalg.matrix_power(_inverse(node, x), 2)
+    ),
+    Gram: lambda node, x, i, gradient: (gradient + adjoint(gradient)) @ as_matrix(x[0]),
     Ratio: _ratio,
     Rates: _users,
     Sinrs: _users,

@@ -95,6 +95,8 @@ class Tree:
         self.parameters: list[cp.Parameter] = []
         self.constants: list[cp.Constant] = []
         self.nonlinear: list[cp.Expression] = []  # arguments first
+        #: By id, the atoms whose matrix a bound has searched for curvature of the wrong sign.
+        self.convex_matrices: dict[int, cp.Expression] = {}
         self._nodes: list[cp.Expression] = []  # keeps the ids below in use
         self._seen: set[int] = set()
         self._degrees: dict[int, int] = {}

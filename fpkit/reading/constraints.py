@@ -1,13 +1,14 @@
 """Recognise the constraints that have a cheap projection, and assemble them into a `Region`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
+from fpkit.caching import cached
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.jacobians import numbered, reduced_entries
 from fpkit.expressions.linear import Linear, Summand
@@ -15,7 +16,6 @@ from fpkit.expressions.tree import CONSTANT
 from fpkit.linalg import Array, compact
 from fpkit.reading import manifolds
 from fpkit.reading.scalars import Unmatched, divided_weight, squared_entries
-from fpkit.sets.ball import Ball
 from fpkit.sets.balls import Balls
 from fpkit.sets.base import FeasibleSet
 from fpkit.sets.box import Box
@@ -23,7 +23,8 @@ from fpkit.sets.budgets import Budgets
 from fpkit.sets.region import Region
 
 
-class Rows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SetConstraint:
     """Constraints Σ weights · x^degree ≤ limits, or = limits; `owners` gives each summand's row."""
 
     degree: int
@@ -33,6 +34,15 @@ class Rows(NamedTuple):
     limits: Array
     equality: bool
     is_norm: bool  # whether both sides are the squares of those that were written
+
+    @cached
+    def sizes(self) -> Array:
+        """The number of summands in each row."""
+        return np.bincount(self.owners, minlength=self.limits.size)
+
+    @property
+    def is_real(self) -> bool:
+        return not (np.iscomplexobj(self.weights) or np.iscomplexobj(self.limits))
 
 
 def sides(constraint: cp.Constraint) -> tuple[cp.Expression, cp.Expression, bool] | None:
@@ -62,7 +72,7 @@ def difference(linear: Linear, constraint: cp.Constraint) -> tuple[list[Summand]
 
 
 def read_rows(linear: Linear, constraint: cp.Constraint) -> Recipe | None:
-    """A recipe for the constraint's `Rows`, or for one of the records of `manifolds`, or None."""
+    """A recipe for the constraint's `SetConstraint` or a record of `manifolds`, or None."""
     if (parts := sides(constraint)) and (shape := manifolds.read_shape(linear, *parts)):
         return shape
     try:
@@ -154,7 +164,9 @@ def _square_weights(outer: Array, parents: Array, inner: Array) -> Array:
     return (outer if outer.ndim == 0 else outer[parents]) * np.abs(inner) ** 2
 
 
-def _rows(degree: int, equality: bool, is_norm: bool, limits: Array, *pieces: Array) -> Rows:
+def _rows(
+    degree: int, equality: bool, is_norm: bool, limits: Array, *pieces: Array
+) -> SetConstraint:
     columns = zip(pieces[::3], pieces[1::3], pieces[2::3], strict=True)
     coordinates, owners, weights = (
         np.concatenate(parts)
@@ -175,64 +187,74 @@ def _rows(degree: int, equality: bool, is_norm: bool, limits: Array, *pieces: Ar
     if (owners[1:] < owners[:-1]).any():
         order = np.argsort(owners, kind="stable")
         coordinates, owners, weights = coordinates[order], owners[order], weights[order]
-    return Rows(degree, coordinates, owners, weights, limits, equality, is_norm)
+    return SetConstraint(degree, coordinates, owners, weights, limits, equality, is_norm)
 
 
 def assemble(size: int, *candidates: object) -> Region:
-    """The region of as many constraints as fit together. The others stay constraints."""
+    """The region of as many constraints as fit together. The others stay constraints.
+
+    A coordinate belongs to one set at most. Bounds claim theirs first, though a linear budget may
+    share them, then orthonormal columns, then equalities, and then the rest in the order written.
+    """
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    covered, coupled, records = set[int](), [], dict(enumerate(candidates))
-    for position, rows in enumerate(candidates):
-        if (
-            not isinstance(rows, Rows)
-            or np.iscomplexobj(rows.weights)
-            or np.iscomplexobj(rows.limits)
-        ):
-            continue
-        sizes = np.bincount(rows.owners, minlength=rows.limits.size)
-        if (sizes == 1).all() and _tighten(rows, lower, upper):
-            covered.add(position)
-        elif sizes.all():
-            coupled.append((position, rows, sizes))
-    boxed, taken = np.isfinite(lower) | np.isfinite(upper), np.zeros(size, bool)
-    taken |= boxed
+    records, covered = dict(enumerate(candidates)), set[int]()
+    coupled: dict[int, SetConstraint] = {}
+    for position, record in records.items():
+        if isinstance(record, SetConstraint) and record.is_real and record.sizes.all():
+            if (record.sizes == 1).all() and _tighten(record, lower, upper):
+                covered.add(position)
+            else:
+                coupled[position] = record
+    boxed = np.isfinite(lower) | np.isfinite(upper)
+    taken = boxed.copy()
     sets: list[FeasibleSet] = [*manifolds.frames(records, taken, covered)]
     taken &= ~boxed
-    families: dict[tuple[int, bool], list[tuple[Array, ...]]] = {}
-    for position, rows, sizes in sorted(coupled, key=lambda member: not member[1].equality):
-        at, weights = rows.coordinates, rows.weights
-        entry: tuple[Array, ...]
-        first = weights[np.cumsum(sizes) - sizes]
-        if rows.degree == 2:
-            fits = not boxed[at].any() and (weights == first.repeat(sizes)).all()
-            fits = fits and (rows.equality or (first > 0).all())
-            entry = (at, sizes, rows.limits / first)
-        else:
-            fits = (weights > 0).all() and np.isfinite(lower[at]).all()
-            entry = (at, sizes, rows.limits, weights)
-        claimed = taken.copy()
-        claimed[at] = True
-        if fits and np.count_nonzero(claimed) == np.count_nonzero(taken) + at.size:
-            taken = claimed
+
+    families: dict[tuple[int, bool], list[SetConstraint]] = {}
+    for position, record in sorted(coupled.items(), key=lambda pair: not pair[1].equality):
+        fits = _is_balls(record, boxed) if record.degree == 2 else _is_budgets(record, lower)
+        if fits and _claim(taken, record.coordinates):
             covered.add(position)
-            families.setdefault((rows.degree, rows.equality), []).append(entry)
+            families.setdefault((record.degree, record.equality), []).append(record)
     for (degree, equality), members in families.items():
-        at, sizes, limits, *prices = map(np.concatenate, zip(*members, strict=True))
-        if degree == 2 and not equality and limits.size == 1 and limits[0] > 0:
-            sets.append(Ball(compact(at), sizes, limits))
-        elif degree == 2:
-            balls = Balls(compact(at), sizes, limits, equality)
+        at, sizes, limits, weights = (
+            np.concatenate([getattr(record, name) for record in members])
+            for name in ("coordinates", "sizes", "limits", "weights")
+        )
+        if degree == 2:
+            balls = Balls(compact(at), sizes, limits / weights[np.cumsum(sizes) - sizes], equality)
             sets.append(manifolds.narrowed(balls, records, covered) if equality else balls)
         else:
-            sets.append(
-                Budgets(Box(compact(at), lower[at], upper[at]), sizes, prices[0], limits, equality)
-            )
+            box = Box(compact(at), lower[at], upper[at])
+            sets.append(Budgets(box, sizes, weights, limits, equality))
     if (at := np.flatnonzero(boxed & ~taken)).size:
         sets.append(Box(compact(at), lower[at], upper[at]))
     return Region(size, sets, covered)
 
 
-def _tighten(rows: Rows, lower: Array, upper: Array) -> bool:
+def _is_balls(record: SetConstraint, boxed: Array) -> bool:
+    """Whether each row weights its squares alike, and none of their coordinates has a bound."""
+    first = record.weights[np.cumsum(record.sizes) - record.sizes]
+    is_round = (record.weights == first.repeat(record.sizes)).all()
+    return (
+        is_round and (record.equality or (first > 0).all()) and not boxed[record.coordinates].any()
+    )
+
+
+def _is_budgets(record: SetConstraint, lower: Array) -> bool:
+    """Whether each row has positive prices, for coordinates that are bounded below."""
+    return bool((record.weights > 0).all() and np.isfinite(lower[record.coordinates]).all())
+
+
+def _claim(taken: Array, coordinates: Array) -> bool:
+    """Mark the coordinates as taken, unless one is so already or is listed twice."""
+    if taken[coordinates].any() or np.bincount(coordinates).max() > 1:
+        return False
+    taken[coordinates] = True
+    return True
+
+
+def _tighten(rows: SetConstraint, lower: Array, upper: Array) -> bool:
     """Fold rows of one coordinate each into the bounds, if they describe intervals."""
     at, limits = rows.coordinates, rows.limits / rows.weights
     if rows.degree == 2:

@@ -14,11 +14,11 @@ from fpkit.expressions.linear import FIRST
 from fpkit.expressions.spellings import reshaped
 from fpkit.expressions.tree import post_order, with_arguments
 from fpkit.linalg import Array
-from fpkit.objectives.matrix import MatrixObjective, MatrixState
+from fpkit.program.sums.matrix import MatrixObjective, MatrixState
+from fpkit.program.sums.terms import Kind
 from fpkit.reading.model import Model
 from fpkit.reading.term_reader import TermReader
 from fpkit.reading.terms import Terms
-from fpkit.stacks.terms import Kind
 
 #: Atoms that are bounded through their matrix as a whole, whose entries must stay as they are.
 _OF_A_MATRIX = (cp.log_det, cp.tr_inv, MatrixFrac, cp.lambda_max)
@@ -57,7 +57,7 @@ class TermSum(HermitianAtom):
             return np.nan
 
     def pull_back(self, point: Array, slope: Array) -> Array:
-        return 2 * slope * self.state(point).minoriser.slope
+        return 2 * slope * self.state(point).minoriser.half_gradient
 
 
 def _lists_terms(node: cp.Expression) -> bool:

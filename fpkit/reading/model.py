@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import TypeVar
+from typing import TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -21,6 +21,7 @@ from fpkit.expressions.spellings import respell
 from fpkit.expressions.tree import AFFINE, Tree, with_arguments
 from fpkit.reading.attributes import implied
 from fpkit.reading.constraints import assemble, read_rows
+from fpkit.reading.memory import Memory
 from fpkit.reading.term_reader import TermReader
 from fpkit.reading.terms import Terms
 from fpkit.sets.region import Region
@@ -43,11 +44,12 @@ class Model:
     constraints: tuple[cp.Constraint, ...]
     #: The convex constraints that atoms such as sqrt and log impose on their arguments.
     domain: tuple[cp.Constraint, ...]
-    #: For each constraint, a recipe for its `Rows` if it has the form of a simple set.
+    #: For each constraint, a recipe for its `SetConstraint` if it has the form of a simple set.
     rows: tuple[Recipe | None, ...]
     #: What is maximised, if all of it is a weighted sum of terms.
     terms: Terms | None
     regions: tuple[Recipe, Recipe]  # without the domain, and with it
+    memory: Memory
 
     @property
     def tree(self) -> Tree:
@@ -71,6 +73,11 @@ class Model:
         covered = self.region.covered
         return [c for position, c in enumerate(self.constraints) if position not in covered]
 
+    @property
+    def is_plain_sum(self) -> bool:
+        """Whether it is a weighted sum of terms over simple sets."""
+        return self.terms is not None and not self.other_constraints
+
 
 def model_of(objective: cp.Expression, sense: int, constraints: list[cp.Constraint]) -> Model:
     tree = Tree.of(objective, constraints)
@@ -88,7 +95,18 @@ def model_of(objective: cp.Expression, sense: int, constraints: list[cp.Constrai
     region = tree.data.defer(assemble, linear.layout.size, *rows)
     within = tree.data.defer(assemble, linear.layout.size, *rows, *limits) if domain else region
     terms = TermReader(linear).try_read(linear.whole(respelt, sense))
-    return Model(linear, sense, objective, respelt, kept, domain, rows, terms, (region, within))
+    return Model(
+        linear,
+        sense,
+        objective,
+        respelt,
+        kept,
+        domain,
+        rows,
+        terms,
+        (region, within),
+        Memory(tree.parameters),
+    )
 
 
 def _domain(tree: Tree) -> tuple[cp.Constraint, ...]:
@@ -121,13 +139,12 @@ def read(problem: cp.Problem) -> Model:
 
 
 def once_per_model(derive: Callable[[Model], Derived]) -> Callable[[Model], Derived]:
-    """Keep what a later stage derives while its model lives. It must not hold the model itself."""
-    known: WeakKeyDictionary[Model, Derived] = WeakKeyDictionary()
+    """Keep what a later stage derives for as long as its model lives."""
 
     @wraps(derive)
     def remembered(model: Model) -> Derived:
-        if model not in known:
-            known[model] = derive(model)
-        return known[model]
+        if derive not in model.memory.derived:
+            model.memory.derived[derive] = derive(model)
+        return cast(Derived, model.memory.derived[derive])
 
     return remembered

@@ -69,7 +69,7 @@ def sign_of(summand: Summand) -> int:
     return 1 if weights.min() >= 0 else -1 if weights.max() <= 0 else 0
 
 
-class Scalars:
+class ScalarReader:
     def __init__(self, linear: Linear) -> None:
         self.linear, self.tree, self.data = linear, linear.tree, linear.data
 

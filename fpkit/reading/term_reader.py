@@ -20,10 +20,10 @@ from fpkit.expressions.jacobians import is_selection, numbered
 from fpkit.expressions.linear import Linear, Summand, scatter
 from fpkit.expressions.spellings import unbroadcast
 from fpkit.linalg import Array, hermitian_part
+from fpkit.program.sums.terms import Kind
 from fpkit.reading.affine import Affine, Heard
-from fpkit.reading.scalars import Denominator, Scalars, Unmatched, as_ratio, sign_of
+from fpkit.reading.scalars import Denominator, ScalarReader, Unmatched, as_ratio, sign_of
 from fpkit.reading.terms import Part, PowerTerms, Term, Terms
-from fpkit.stacks.terms import Kind
 
 
 class TermReader:
@@ -37,7 +37,7 @@ class TermReader:
     def __init__(self, linear: Linear, blockwise: bool = False) -> None:
         self.blockwise = blockwise
         self.linear, self.tree, self.data = linear, linear.tree, linear.data
-        self.scalars = Scalars(linear)
+        self.scalars = ScalarReader(linear)
         self._heard: dict[int, Heard] = {}
         self._denominators: dict[int, tuple[cp.Expression, Denominator]] = {}
 

@@ -11,8 +11,8 @@ from fpkit.expressions.data import Recipe
 from fpkit.expressions.describe import describe
 from fpkit.expressions.linear import Summand
 from fpkit.linalg import Array
+from fpkit.program.sums.terms import Kind
 from fpkit.reading.affine import Affine
-from fpkit.stacks.terms import Kind
 
 
 class Part(NamedTuple):

@@ -25,16 +25,16 @@ class Arcs:
     def level(self, values: Array) -> Array:
         return np.maximum(values[..., ::2], values[..., 1::2]).repeat(2, axis=-1)
 
-    def face(self, point: Array, slope: Array) -> Face:
+    def face(self, point: Array, gradient: Array) -> Face:
         outward, phases = np.sign(_entries(point)), self._phases(point)
-        pull = _entries(slope) * outward.conj()
-        held = (np.abs(phases) >= self.reach - REACHED) & (pull.imag * phases >= 0)
+        turned = _entries(gradient) * outward.conj()
+        held = (np.abs(phases) >= self.reach - REACHED) & (turned.imag * phases >= 0)
         along = 1j * outward * ~(held & (self.reach < np.pi))
 
         def tangent(direction: Array) -> Array:
             return (along * (_entries(direction) * along.conj()).real).view(float)
 
-        curvature = np.hypot(np.maximum(pull.real, 0), pull.imag) / self.radii  # as on a sphere
+        curvature = np.hypot(np.maximum(turned.real, 0), turned.imag) / self.radii  # as on a sphere
         return Face(tangent, curvature.repeat(2, axis=-1))
 
     def draw(self, rng: np.random.Generator) -> Array:

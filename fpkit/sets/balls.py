@@ -28,9 +28,9 @@ class Balls:
     def level(self, values: Array) -> Array:
         return self.runs.spread(self.runs.maxima(values))
 
-    def face(self, point: Array, slope: Array) -> Face:
+    def face(self, point: Array, gradient: Array) -> Face:
         runs = self.runs
-        energies, outward = runs.dots(point, point), runs.dots(point, slope)
+        energies, outward = runs.dots(point, point), runs.dots(point, gradient)
         held = self.tight | ((outward > 0) & (energies >= (1 - REACHED) * self.budgets))
         inverse = np.divide(1, energies, out=np.zeros_like(energies), where=held & (energies > 0))
         room = runs.spread(self.budgets > 0) if not self.budgets.all() else None
@@ -41,10 +41,10 @@ class Balls:
             return along if room is None else along * room
 
         # The multiplier alone would vanish a quarter turn from the best direction.
-        squares = runs.dots(slope, slope) - np.minimum(outward, 0) ** 2 * inverse
+        squares = runs.dots(gradient, gradient) - np.minimum(outward, 0) ** 2 * inverse
         return Face(tangent, runs.spread(np.sqrt(np.maximum(squares, 0) * inverse)))
 
-    def rooms(self, point: Array) -> Array:
+    def slacks(self, point: Array) -> Array:
         return self.budgets - self.runs.dots(point, point)
 
     def normals(self, point: Array) -> Array:

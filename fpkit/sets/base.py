@@ -12,7 +12,7 @@ REACHED = 1e-9
 
 
 class Face(NamedTuple):
-    """The constraints that hold a point back, given the objective's slope there."""
+    """The constraints that hold a point back, given the objective's gradient there."""
 
     tangent: Callable[[Array], Array]  # removes the components that would leave them
     curvature: Array | float  # what their multipliers add to the objective's curvature
@@ -37,7 +37,7 @@ class FeasibleSet(Protocol):
     def level(self, values: Array) -> Array:
         """Each value raised to the largest among the coordinates that the set couples."""
 
-    def face(self, point: Array, slope: Array) -> Face: ...
+    def face(self, point: Array, gradient: Array) -> Face: ...
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A random point that uses much of the room, with NaN where the set suggests no size."""
@@ -47,11 +47,11 @@ class FeasibleSet(Protocol):
 class Limited(Protocol):
     """A convex set that can enter a subproblem as inequalities, beside its bounds."""
 
-    def rooms(self, point: Array) -> Array:
+    def slacks(self, point: Array) -> Array:
         """What must be nonnegative, of shape (batch, limits)."""
 
     def normals(self, point: Array) -> Array:
-        """Their slopes, of shape (limits, batch, coordinates)."""
+        """Their gradients, of shape (limits, batch, coordinates)."""
 
 
 class Runs:

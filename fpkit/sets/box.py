@@ -24,12 +24,12 @@ class Box:
     def level(self, values: Array) -> Array:
         return values
 
-    def loose(self, point: Array, slope: Array) -> Array:
-        """Where the slope does not press the point against a bound."""
-        return np.where(slope > 0, point < self.upper, point > self.lower)
+    def loose(self, point: Array, gradient: Array) -> Array:
+        """Where the gradient does not press the point against a bound."""
+        return np.where(gradient > 0, point < self.upper, point > self.lower)
 
-    def face(self, point: Array, slope: Array) -> Face:
-        loose = self.loose(point, slope)
+    def face(self, point: Array, gradient: Array) -> Face:
+        loose = self.loose(point, gradient)
         return Face(lambda direction: direction * loose, 0.0)
 
     def draw(self, rng: np.random.Generator) -> Array:

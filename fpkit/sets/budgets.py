@@ -48,10 +48,10 @@ class Budgets:
             excess[(excess < 0) & (multiplier == 0)] = 0
             if (np.abs(excess) <= 16 * EPS * self.room).all():
                 return bought
-            slopes = runs.sums(self.prices**2 * (wanted > self.box.lower) * (wanted <= bought))
-            if not slopes[excess != 0].all():
+            derivatives = runs.sums(self.prices**2 * (wanted > self.box.lower) * (wanted <= bought))
+            if not derivatives[excess != 0].all():
                 break
-            multiplier = np.maximum(multiplier + excess / np.where(slopes, slopes, 1), 0)
+            multiplier = np.maximum(multiplier + excess / np.where(derivatives, derivatives, 1), 0)
         ceiling = self.runs.maxima((point - self.box.lower) / self.prices)
         return self.afford(lambda price: point - price, np.maximum(ceiling, 0))
 
@@ -92,7 +92,7 @@ class Budgets:
     def level(self, values: Array) -> Array:
         return self.runs.spread(self.runs.maxima(values))
 
-    def face(self, point: Array, slope: Array) -> Face:
+    def face(self, point: Array, gradient: Array) -> Face:
         runs = self.runs
         spent = runs.sums(self.prices * point) >= self.limits - REACHED * self.room
         near = REACHED * runs.spread(self.room) / self.prices  # projections leave such crumbs
@@ -102,10 +102,10 @@ class Budgets:
         for _ in range(_ROUNDS):  # the multiplier says which bounds hold, and they refine it
             normal = self.prices * loose
             lengths = runs.sums(normal * normal)
-            held = (lengths > 0) if self.tight else spent & (runs.sums(normal * slope) > 0)
+            held = (lengths > 0) if self.tight else spent & (runs.sums(normal * gradient) > 0)
             inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=held)
-            price = runs.spread(inverse * runs.sums(normal * slope)) * self.prices
-            free, loose = loose, self.box.loose(point, slope - price)
+            price = runs.spread(inverse * runs.sums(normal * gradient)) * self.prices
+            free, loose = loose, self.box.loose(point, gradient - price)
             if (free == loose).all():
                 break
 
@@ -114,7 +114,7 @@ class Budgets:
 
         return Face(tangent, 0.0)
 
-    def rooms(self, point: Array) -> Array:
+    def slacks(self, point: Array) -> Array:
         left = self.limits - self.runs.sums(self.prices * point)
         return np.hstack([left, *[-left] * self.tight])
 

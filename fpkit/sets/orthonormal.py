@@ -29,7 +29,7 @@ class Orthonormal:
         by_matrix = values.reshape(*values.shape[:-1], self.shape[0], -1)
         return by_matrix.max(axis=-1).repeat(by_matrix.shape[-1], axis=-1)
 
-    def face(self, point: Array, slope: Array) -> Face:
+    def face(self, point: Array, gradient: Array) -> Face:
         here = self._matrices(point)
         inward = adjoint(here) / self.energy
 
@@ -37,7 +37,9 @@ class Orthonormal:
             move = self._matrices(direction)
             return self._point(move - here @ hermitian_part(inward @ move))
 
-        multipliers = np.linalg.norm(hermitian_part(inward @ self._matrices(slope)), axis=(-2, -1))
+        multipliers = np.linalg.norm(
+            hermitian_part(inward @ self._matrices(gradient)), axis=(-2, -1)
+        )
         typical = multipliers / self.shape[2] ** 0.5
         return Face(tangent, typical.repeat(point.shape[-1] // self.shape[0], axis=-1))
 

@@ -45,11 +45,11 @@ class Region:
             levelled[..., part.index] = part.level(values[..., part.index])
         return levelled
 
-    def face(self, point: Array, slope: Array) -> Face:
+    def face(self, point: Array, gradient: Array) -> Face:
         if self._only:
-            return self._only.face(point, slope)
+            return self._only.face(point, gradient)
         faces = [
-            (part.index, part.face(point[..., part.index], slope[..., part.index]))
+            (part.index, part.face(point[..., part.index], gradient[..., part.index]))
             for part in self.sets
         ]
         curvature = np.zeros(point.shape)
@@ -76,10 +76,10 @@ class Region:
 
     @cached
     def limit_count(self) -> int:
-        return self.rooms(np.zeros((1, self.size))).shape[1]
+        return self.slacks(np.zeros((1, self.size))).shape[1]
 
-    def rooms(self, points: Array) -> Array:
-        found = [part.rooms(points[:, index]) for index, part in self._limited]
+    def slacks(self, points: Array) -> Array:
+        found = [part.slacks(points[:, index]) for index, part in self._limited]
         return np.hstack([np.zeros((len(points), 0)), *found])
 
     def normals(self, points: Array) -> Array:

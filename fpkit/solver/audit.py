@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import product
 from time import perf_counter
-from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -29,8 +28,6 @@ _PER_NODE, _UNNOTICED = 6e-6, 0.02
 #: A diagonal matrix of more entries is not written out.
 _SPARSE = 100_000
 
-_owed: WeakKeyDictionary[cp.Problem, float] = WeakKeyDictionary()
-
 
 def audit(problem: cp.Problem, model: Model, point: Array, value: float) -> None:
     """Raise unless the point is feasible and has this value, for the parameters' present values.
@@ -55,12 +52,14 @@ def audit_if_due(
     time than CVXPY needs to evaluate it.
     """
     cost = _PER_NODE * model.tree.size
-    owed = _owed.get(problem, cost / 2 if cost > _UNNOTICED else 0.0) - _SHARE * seconds
+    if (owed := model.memory.audit_debt) is None:
+        owed = cost / 2 if cost > _UNNOTICED else 0.0
+    owed -= _SHARE * seconds
     if owed <= 0:
         began = perf_counter()
         audit(problem, model, point, value)
         owed += perf_counter() - began
-    _owed[problem] = max(owed, 0.0)
+    model.memory.audit_debt = max(owed, 0.0)
 
 
 def flaw(

@@ -1,311 +1,25 @@
-"""Iterations of the conic step."""
+"""The method for what no program computes: MM steps through a conic solver, from one point."""
 
-from collections.abc import Iterator
-from functools import cache, partial
-from itertools import count
+from collections.abc import Callable
+from functools import partial
 
-import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Zero
 
 from fpkit.bounds.general import GeneralObjective, GeneralState, general_form
-from fpkit.bounds.walk import Sign
-from fpkit.conic.step import ConicStep
-from fpkit.errors import LimitError, SolverError
-from fpkit.linalg import EPS, Array, energy
-from fpkit.reading.constraints import sides
+from fpkit.caching import cached
+from fpkit.conic.step import CONIC_LIMIT
+from fpkit.errors import LimitError
+from fpkit.linalg import Array, Index
+from fpkit.program.sums.terms import Kind
 from fpkit.reading.model import Model
-from fpkit.solver.accelerators.extrapolation import momentum
-from fpkit.solver.conic_starts import ConicStarts, deadline
-from fpkit.solver.method import Method
+from fpkit.solver.conic_steps import NOISE, ConicSteps
+from fpkit.solver.method import Iterates, Method, Phase
 from fpkit.solver.options import Options
 from fpkit.solver.result import Plan
-from fpkit.solver.setup import Setup, transforms_of
-from fpkit.solver.sizes import finest_sizes
+from fpkit.solver.run import Clock
 
-#: Gains below this fraction of the scale are within the conic solver's tolerance.
-NOISE = 1e-9
-#: A point that counts as feasible may lie just outside, and beat the maximiser by this fraction.
-_LENIENCE = 1e-6
-#: A variable has faded below this fraction of the least size at which anything in the model turns.
-_FADED = 1e-12
-_MOST_PROBES = 200
-#: The most real unknowns that matrix terms may have in a conic step.
-CONIC_LIMIT = 8192
-#: Iterations that scale the subproblem afresh: its parts' sizes drift even if the point's do not.
-_RESCALINGS = (4, 16, 64, 256)
-
-
-class ConicMethod(Method[GeneralState]):
-    """Minorise and maximise through CVXPY.
-
-    If `accelerated`, the bound is built at an extrapolated point. It still lies below the
-    objective and the constraints' slacks, so its maximiser is feasible. The curvature of matrix
-    terms is also lowered while that pays. A step that does not gain is repeated without either.
-    """
-
-    objective: GeneralObjective
-    resolution = NOISE**0.5
-    trusts_signs = True
-
-    def __init__(
-        self, model: Model, objective: GeneralObjective, solver: str, accelerated: bool
-    ) -> None:
-        self.model, self.objective, self.region = model, objective, objective.region
-        self.solver, self.accelerated = solver, accelerated
-        self._step: ConicStep | None = None
-        self._largest_scale = 0.0
-
-    def iterate(self, start: GeneralState, chosen: bool) -> Iterator[GeneralState]:
-        step, state, previous = self._step_from(start), self._without_faded(start), start.point
-        self.check_signs(start, affine=True)
-        self._largest_scale, age, caution = 0.0, 0, self._least_caution(start)
-        accelerated = self.accelerated and not step.is_exact
-        for iteration in count(1):
-            if iteration in _RESCALINGS:
-                step.rescale()
-            new = self._speculate(state, previous, age, caution) if age else None
-            if new is not None:
-                age, caution = age + 1, max(caution / 8, self._least_caution(new))
-            else:
-                new, age, caution = self._plain(state), int(accelerated), min(8 * caution, 1)
-            previous, state = state.point, self._without_faded(new)
-            yield state
-
-    def stationarity(self, state: GeneralState) -> float:
-        """The root of the relative gain that a bound of natural curvature still promises.
-
-        A solver can report success far from the maximiser. What it is seen to miss counts as gain.
-        """
-        step, state = self._step_from(state), self._without_faded(state)
-        if state.is_unbeatable:
-            return 0.0
-        if not state.can_touch or self.clock.is_up():
-            return np.inf
-        try:
-            point = self._maximise(state, self._least_caution(state))
-        except SolverError:
-            return np.inf
-        found, scale = step.predicted(point), self._scale(state)
-        gain = (found - step.predicted(state.point)) / scale
-        if not np.isfinite(gain):
-            return np.inf
-        for rival in self._rivals(state):
-            missed = (step.predicted(rival) - found) / scale - _LENIENCE
-            if missed > gain and (new := self.objective.try_at(rival)) and not new.violation:
-                gain = missed
-        return float(np.sqrt(max(gain, 0)))
-
-    def seek(self, start: GeneralState) -> Iterator[tuple[GeneralState, bool]]:
-        """Raise the least relative slack, by the same bounds and step."""
-        search = GeneralObjective(self.objective.form.feasibility(start.slack_sizes), self.region)
-        state, idle = search.at(start.point), 0
-        method = ConicMethod(self.model, search, self.solver, accelerated=True)
-        method.clock = self.clock
-        for new in method.iterate(state, chosen=False):
-            least = max(1e-5 * min(abs(new.value), new.scale), NOISE * new.scale)
-            state, idle = new, idle + 1 if new.value - state.value <= least else 0
-            yield self.objective.at(new.point), idle >= 5
-
-    def duals(self, state: GeneralState) -> dict[int, Array]:
-        """By position among the model's constraints. A cone's is a list, as in CVXPY."""
-        form, constraints = self.objective.form, self.model.constraints
-        if not (state.can_touch and constraints):
-            return {}
-        step = self._step_from(state)
-        step.caution = self._least_caution(state)
-        found = step.duals(state, self._scale(state))
-        duals = {c.id: dual for c, dual in zip(form.convex, found, strict=False)}
-        bounded = (c for c in constraints if c.id not in duals and not _is_equality(c))
-        for constraint, dual in zip(list(bounded), found[len(form.convex) :], strict=False):
-            duals[constraint.id] = dual if sides(constraint) else None
-        return {
-            at: dual for at, c in enumerate(constraints) if (dual := duals.get(c.id)) is not None
-        }
-
-    def may_be_trapped(self, first: GeneralState, last: GeneralState) -> bool:
-        return True
-
-    def confirm(self, state: GeneralState) -> None:
-        self.check_signs(state, affine=False)
-
-    def _without_faded(self, state: GeneralState) -> GeneralState:
-        """The state with its faded variables at zero, if they made all its scale and only cost.
-
-        Towards the zero of a square each step gains a fixed share, so no relative test ends it.
-        """
-        finest, sizes = self._step_from(state).finest(), self.objective.layout.sizes(state.point)
-        faded = (sizes > 0) & (sizes < _FADED * finest) & (finest < np.inf)
-        if not faded.any():
-            return state
-        new = self.objective.try_at(self.region.project(np.where(faded, 0.0, state.point)))
-        is_sound = new and new.can_touch and not new.violation and new.value >= state.value
-        return new if new and is_sound and new.scale <= 1e-6 * state.scale else state
-
-    def _rivals(self, state: GeneralState) -> list[Array]:
-        """The state itself, and projected gradient steps of several lengths."""
-        objective = self.objective
-        sizes = objective.layout.sizes(state.point)
-        slope = np.nan_to_num(state.values.gradient(objective.form.objective), posinf=0, neginf=0)
-        move = sizes * (sizes * slope / self._scale(state))
-        return [objective.region.project(state.point + t * move) for t in (0, 1, 0.1, 0.01)]
-
-    def check_signs(self, state: GeneralState, affine: bool) -> None:
-        """Look for a feasible point where a sign that CVXPY could not prove is wrong.
-
-        For affine parts the search is exact. The others are searched along their gradients, and
-        only when they are near zero: there a bound would stop the iterates short.
-        """
-        objective, tree = self.objective, self.objective.form.linear.tree
-        sizes = objective.layout.sizes(state.point)
-        for sign in objective.signs:
-            node = sign.expression
-            if tree.is_constant(node) or node.is_nonneg() or tree.is_affine(node) != affine:
-                continue
-            found = state.values[node].real.ravel(order="F")
-            doubtful = np.flatnonzero(self._unproven(sign)) if affine else np.arange(found.size)
-            for entry in doubtful[np.argsort(found[doubtful])][:_MOST_PROBES]:
-                seed = (np.arange(node.size) == entry).reshape(node.shape, order="F")
-                gradient = state.values.gradient(node, seed.astype(float))
-                if affine or found[entry] <= 1e-3 * np.abs(gradient) @ sizes:
-                    self._probe(sign, state, -gradient)
-
-    def _unproven(self, sign: Sign) -> Array:
-        """The entries of an affine part that the bounds on the variables do not keep ≥ 0."""
-        matrix = self.objective.form.linear.matrix(sign.expression).value
-        lower, upper = (
-            np.append(np.clip(b, -1e150, 1e150), 1) for b in self.objective.region.bounds()
-        )
-        rising, falling = (matrix + abs(matrix)).real / 2, (matrix - abs(matrix)).real / 2
-        return rising @ lower + falling @ upper < 0
-
-    def _probe(self, sign: Sign, state: GeneralState, direction: Array) -> None:
-        if not np.isfinite(direction).all() or self.clock.is_up():
-            return
-        far = self._step_from(state).furthest(state, direction)
-        for share in () if far is None else (0.999, 0.1, 0.01):
-            point = state.point + share * (far - state.point)
-            self.objective.check_sign(sign, self.objective.evaluator.at(point), rounding=1e-6)
-
-    def _speculate(
-        self, state: GeneralState, previous: Array, age: int, caution: float
-    ) -> GeneralState | None:
-        ahead = self.objective.extrapolate(state.point, previous, momentum(age))
-        anchor = self.objective.try_at(ahead)
-        try:
-            point = self._maximise(anchor if anchor and anchor.can_touch else state, caution)
-        except SolverError:
-            return None
-        for share in (1, 0.3, 0.1):
-            new = self.objective.try_at(
-                state.point + share * (point - state.point) if share < 1 else point
-            )
-            if new and new.can_touch and not new.violation and new.value > state.value:
-                return new
-        return None
-
-    def _plain(self, state: GeneralState) -> GeneralState:
-        """The plain step, or part of it where the solver's rounding spoils its end."""
-        step, worst = self._step_from(state), 0.0
-        for _ in range(2):
-            try:
-                move = self._maximise(state, 1.0) - state.point
-            except SolverError:
-                if self.clock.is_up() or state.is_unbeatable:
-                    return state
-                raise
-            for share in (1, 1 - 1e-6, 0.99, 0.5):
-                new = self.objective.at(self.objective.region.project(state.point + share * move))
-                if not new.violation and (new.can_touch or new.value == np.inf):
-                    return new if new.value >= state.value else state
-                worst = max(worst, new.violation)
-            if (shorter := self._short_of_the_edge(state, move)) is not None:
-                return shorter
-            step.rescale()
-        raise SolverError(
-            f"the conic solver {self.solver} returned a point that "
-            + (f"misses the constraints by {worst:.1e}" if worst else "is outside the domain")
-        )
-
-    def _short_of_the_edge(self, state: GeneralState, move: Array) -> GeneralState | None:
-        """Most of the part of a move that stays in the domain, which a tangent knows nothing of.
-
-        If the objective gains as much in each decade of the approach, the edge is a pole.
-        """
-
-        def at(share: float) -> GeneralState | None:
-            new = self.objective.try_at(self.region.project(state.point + share * move))
-            return new if new and new.can_touch and not new.violation else None
-
-        inside, outside = 0.0, 0.5
-        for _ in range(50):
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if at(middle) else (inside, middle)
-        path = [new for gap in (1e-2, 1e-5, 1e-8) if (new := at(inside * (1 - gap)))]
-        if len(path) < 3 or path[0].value <= state.value:
-            return None
-        gains = np.diff([new.value for new in path])
-        if gains[1] > gains[0] / 2 > 1e-3 * (path[0].value - state.value):
-            path[0].value = np.inf
-        return path[0]
-
-    def _maximise(self, anchor: GeneralState, caution: float) -> Array:
-        step = self._step_from(anchor)
-        step.caution, scale = caution, self._scale(anchor)
-        try:
-            return step.maximise(anchor, scale)
-        except SolverError:  # as beside the 1 in log(1 + x), or where a signal is all but nulled
-            coarse = 1e-4 * anchor.values.rounding(self.objective.form.objective) / EPS
-            coarse = max(coarse, self._change(anchor, step.sizes(anchor, scale)))
-            if coarse <= scale:
-                raise
-        return step.maximise(anchor, coarse)
-
-    def _scale(self, state: GeneralState) -> float:
-        """The state's scale, unless that has all but vanished, as at the zero of a square.
-
-        The scale may also have fallen because the start was far too large. A small move tells the
-        two apart: only in the first case does it change the objective by more than the scale.
-        No scale is so small that rounding hides it.
-        """
-        self._largest_scale = largest = max(self._largest_scale, state.scale)
-        unseen = 1e3 * state.values.rounding(self.objective.form.objective)
-        if state.scale >= 1e-6 * largest:
-            return max(state.scale or 1.0, unseen)
-        step = self._step_from(state)
-        sizes = step.at_least(step.sizes(state, state.scale), 1e-9 * step.largest)
-        change = self._change(state, sizes)
-        if not (change or state.scale):  # flat, as where a shortfall has been made up
-            return largest
-        return max(state.scale, unseen, min(change, 1e-6 * largest))
-
-    def _change(self, state: GeneralState, sizes: Array) -> float:
-        """By how much a small move changes the objective."""
-        move = 1e-3 * sizes * np.cos(np.arange(state.point.size))
-        beside = self.objective.try_at(self.objective.region.project(state.point + move))
-        return abs(beside.value - state.value) if beside else 0.0
-
-    def _least_caution(self, state: GeneralState) -> float:
-        """The caution at which a move of the point's own size costs about the terms' scale."""
-        factor = 1.0
-        for leaf in self._step_from(state).leaves:
-            part = leaf.state(state.point)
-            cost = sum(
-                energy(c.root() @ c.block.read(part.point)) for c in part.minoriser.curvatures
-            )
-            factor = min(factor, part.scale / cost) if cost and part.scale else factor
-        return factor
-
-    def _step_from(self, state: GeneralState) -> ConicStep:
-        if self._step is None:
-            finest = cache(partial(finest_sizes, self.model))
-            self._step = ConicStep(self.objective, state, self.solver, deadline(self.clock), finest)
-        return self._step
-
-
-def _is_equality(constraint: cp.Constraint) -> bool:
-    return isinstance(constraint, Equality | Zero)
-
+#: The search for a feasible point is stuck after so many steps that gain less than this share.
+_PATIENCE, _LEAST_GAIN = 5, 1e-5
 
 _RULE_NAMES = {
     "squared": "quadratic",
@@ -315,8 +29,123 @@ _RULE_NAMES = {
 }
 
 
-def conic_setup(model: Model, options: Options, reason: str) -> Setup:
-    """The planner's last row. What does not fit it is refused."""
+class ConicIterate(Iterates):
+    """A batch of one. It has no state at a point where a sign that the bounds need is wrong."""
+
+    def __init__(
+        self, objective: GeneralObjective, point: Array, state: GeneralState | None
+    ) -> None:
+        self.objective, self._state, self.points = objective, state, point[None]
+        self.values = np.array([state.value if state else np.nan])
+
+    @classmethod
+    def of(cls, state: GeneralState) -> "ConicIterate":
+        return cls(state.objective, state.point, state)
+
+    @property
+    def state(self) -> GeneralState:
+        assert self._state is not None
+        return self._state
+
+    @cached
+    def scales(self) -> Array:
+        return np.array([self.state.scale])
+
+    @cached
+    def violations(self) -> Array:
+        return np.array([self._state.violation if self._state else np.inf])
+
+    @property
+    def are_defined(self) -> Array:
+        return np.array([bool(self._state and self._state.can_touch)])
+
+    def moved_to(self, points: Array, members: Index = slice(None)) -> "ConicIterate":
+        state = self.objective.try_at(points[0])
+        return self.of(state) if state else ConicIterate(self.objective, points[0], None)
+
+    def signal_strengths(self) -> list[Array]:
+        return self.state.signal_strengths()
+
+    def have_collapsed(self, earlier: "ConicIterate") -> Array:
+        return np.array([self.state.has_collapsed(earlier.state)])
+
+
+class ConicPhase(Phase[ConicIterate]):
+    name = "conic MM"
+
+    def __init__(self, steps: ConicSteps, start: ConicIterate) -> None:
+        self.steps, self.iterates, self.states = steps, start, steps.iterate(start.state)
+
+    def step(self, moving: Array, kept: Array | None) -> None:
+        self.iterates = ConicIterate.of(next(self.states))
+
+    def residuals(self) -> Array:
+        return np.array([self.steps.stationarity(self.iterates.state)])
+
+
+class FeasibilityPhase(Phase[ConicIterate]):
+    """Raises the least relative slack, by the same bounds and step, until none is negative."""
+
+    name, ascends = "conic MM", False
+
+    def __init__(self, steps: ConicSteps, start: ConicIterate) -> None:
+        self.objective, self.iterates, self.idle = steps.objective, start, 0
+        form = self.objective.form.feasibility(start.state.slack_sizes)
+        search = GeneralObjective(form, self.objective.region)
+        self.least = search.at(start.state.point)
+        self.states = ConicSteps(search, steps.solver, steps.clock, True).iterate(self.least)
+
+    def step(self, moving: Array, kept: Array | None) -> None:
+        new = next(self.states)
+        worthwhile = max(_LEAST_GAIN * min(abs(new.value), new.scale), NOISE * new.scale)
+        self.idle = 0 if new.value - self.least.value > worthwhile else self.idle + 1
+        self.least, self.iterates = new, ConicIterate.of(self.objective.at(new.point))
+        self.is_spent, self.is_stuck = not self.iterates.violations[0], self.idle >= _PATIENCE
+
+    def residuals(self) -> Array:
+        return np.full(1, np.inf)
+
+
+class ConicMethod(Method[ConicIterate]):
+    resolution = NOISE**0.5
+
+    def __init__(self, model: Model, steps: ConicSteps) -> None:
+        self.model, self.steps, self.objective = model, steps, steps.objective
+        self.region, self.convex = self.objective.region, self.objective.convex
+
+    def at(self, points: Array) -> ConicIterate:
+        return ConicIterate.of(self.objective.at(points[0]))
+
+    def phases(
+        self, start: ConicIterate, chosen: bool
+    ) -> list[Callable[[ConicIterate], Phase[ConicIterate]]]:
+        kinds = (FeasibilityPhase, ConicPhase) if start.violations[0] else (ConicPhase,)
+        return [partial(kind, self.steps) for kind in kinds]
+
+    def stationarity(self, iterates: ConicIterate) -> tuple[Array, None]:
+        return np.array([self.steps.stationarity(iterates.state)]), None
+
+    def duals(self, solution: ConicIterate, multipliers: Array | None) -> dict[int, Array]:
+        return self.steps.duals(solution.state)
+
+    def confirm(self, solution: ConicIterate) -> None:
+        self.steps.check_signs(solution.state, affine=False)
+
+
+def transforms_of(kinds: set[Kind], step: str) -> tuple[str, ...]:
+    """The transforms that bound terms of these kinds for this step."""
+    used = {
+        "lagrangian_dual": Kind.RATE in kinds,
+        "quadratic": bool(kinds - {Kind.PENALTY}),
+        "nonhomogeneous": step == "projected",
+    }
+    return tuple(name for name, is_used in used.items() if is_used)
+
+
+def conic_method(
+    model: Model, options: Options, clock: Clock, reason: str
+) -> tuple[Plan, ConicMethod]:
+    """The planner's last resort. What does not fit it is refused."""
     form = general_form(model)
     if form.leaves and model.layout.size > CONIC_LIMIT:
         raise LimitError(
@@ -329,7 +158,7 @@ def conic_setup(model: Model, options: Options, reason: str) -> Setup:
     names: list[str] = []
     for bound in form.outline.bounds:
         if bound.rule == "matrix":
-            names += transforms_of([bound.parts[0].terms], "conic")
+            names += transforms_of(bound.parts[0].terms.kinds, "conic")
         else:
             names.append(_RULE_NAMES.get(bound.rule, bound.rule))
     accelerated = options.algorithm == "auto" and bool(names)
@@ -340,6 +169,4 @@ def conic_setup(model: Model, options: Options, reason: str) -> Setup:
         "restarted extrapolation" if accelerated else "none",
         reason if names else "the problem is convex",
     )
-    return Setup(
-        plan, ConicMethod(model, objective, options.conic_solver, accelerated), ConicStarts
-    )
+    return plan, ConicMethod(model, ConicSteps(objective, options.conic_solver, clock, accelerated))

@@ -9,7 +9,7 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 
 from fpkit.caching import cached
-from fpkit.conic.solvers import SOLVED, Program
+from fpkit.conic.solvers import SOLVED, ConeProgram
 from fpkit.cvxpy_private import forget_solver, record_solution, record_stats
 from fpkit.errors import DataError, FormError, FPError, LimitError, SolverError
 from fpkit.expressions.calculus import Evaluator
@@ -18,7 +18,6 @@ from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array, dense
 from fpkit.reading.attributes import implied
 from fpkit.solver.audit import flaw
-from fpkit.solver.conic_starts import deadline
 from fpkit.solver.options import Options
 from fpkit.solver.result import Plan, Progress, Result
 from fpkit.solver.run import Clock
@@ -104,10 +103,10 @@ class ConvexSolve:
         if any(parameter.value is None for parameter in self.problem.parameters()):
             return None
         try:
-            program = Program(self.problem, solver)
+            program = ConeProgram(self.problem, solver)
             crawls = program.solver in (cp.SCS, cp.OSQP) and not (solver or self.is_ordinary)
             if crawls and program.rows <= _FEW_ROWS:
-                program = Program(self.problem, cp.CLARABEL)
+                program = ConeProgram(self.problem, cp.CLARABEL)
             solution = self._solution(program)
         except (LimitError, MemoryError, RecursionError):
             raise
@@ -119,9 +118,9 @@ class ConvexSolve:
             return None
         return _Answer(solution, program.solver)
 
-    def _solution(self, program: Program) -> Solution:
+    def _solution(self, program: ConeProgram) -> Solution:
         """First-order solvers stop at five digits. They go on from there, if that is quick."""
-        end = deadline(self.clock)
+        end = self.clock.deadline
         settings: dict[str, int]
         if program.solver == cp.OSQP:
             rough, settings = None, {"polishing": False}  # which prints
@@ -221,6 +220,7 @@ class ConvexSolve:
             stationarity=self._slackness(value) if solved else np.nan,
             plan=Plan(self.options.algorithm, (), "conic", "none", "the problem is convex"),
             start_values=np.full(self.options.starts, value),
+            phases=(("CVXPY", 1),) * solved,
         )
 
     def _slackness(self, value: float) -> float:

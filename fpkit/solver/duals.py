@@ -1,10 +1,10 @@
-"""Dual values: those of simple sets, from the slope that they hold back, and storing them all."""
+"""Dual values: those of simple sets, from the gradient that they hold back, and storing them."""
 
 import cvxpy as cp
 import numpy as np
 
 from fpkit.linalg import Array, adjoint, hermitian_part
-from fpkit.reading.constraints import Rows
+from fpkit.reading.constraints import SetConstraint
 from fpkit.reading.manifolds import Frame
 from fpkit.reading.model import Model
 from fpkit.sets.region import Region
@@ -24,7 +24,7 @@ def set_duals(model: Model, region: Region, point: Array, gradient: Array) -> di
     at_lower, at_upper = point <= lower + near, point >= upper - near
     loose, left, found = ~(at_lower | at_upper), gradient.copy(), {}
     records = {k: rows.value for k, rows in enumerate(model.rows) if rows and k in region.covered}
-    sums = {k: rows for k, rows in records.items() if isinstance(rows, Rows)}
+    sums = {k: rows for k, rows in records.items() if isinstance(rows, SetConstraint)}
     for position, rows in sorted(sums.items(), key=lambda pair: _is_bound(pair[1])):
         at, count = rows.coordinates, rows.limits.size
         normal = rows.degree * rows.weights * point[at] ** (rows.degree - 1)
@@ -43,17 +43,17 @@ def set_duals(model: Model, region: Region, point: Array, gradient: Array) -> di
         found[position] = duals * 2 * np.sqrt(np.abs(rows.limits)) if rows.is_norm else duals
     for position, frame in records.items():
         if isinstance(frame, Frame):
-            here, pull = (
+            here, held_back = (
                 x[frame.coordinates] @ [1, 1j][: frame.coordinates.shape[-1]] for x in (point, left)
             )
-            dual = hermitian_part(adjoint(here) @ pull) / (2 * frame.target.flat[0].real)
+            dual = hermitian_part(adjoint(here) @ held_back) / (2 * frame.target.flat[0].real)
             found[position] = frame.sign * (dual.conj() if frame.conjugated else dual).ravel(
                 order="F"
             )
     return found
 
 
-def _is_bound(rows: Rows) -> bool:
+def _is_bound(rows: SetConstraint) -> bool:
     return rows.coordinates.size == rows.limits.size
 
 

@@ -1,145 +1,155 @@
-"""The one loop: record each iterate, keep the best, and decide when to stop."""
+"""The one loop: run a method's phases on a batch of starts, and record each iterate."""
 
 from collections.abc import Callable
 
-import cvxpy as cp
 import numpy as np
 
-from fpkit.errors import DomainError, SolverError
-from fpkit.linalg import EPS
-from fpkit.objectives.base import State
-from fpkit.solver.method import Method
+from fpkit import tuning
+from fpkit.errors import SolverError
+from fpkit.linalg import Array
+from fpkit.solver.method import Iterates, Method, Phase
 from fpkit.solver.options import Options
-from fpkit.solver.run import PATIENCE, SMALL_RESIDUAL, Clock, Run
-from fpkit.solver.starting import Start
-from fpkit.solver.unbounded import has_run_away, rises_along_a_ray
+from fpkit.solver.run import ROUNDING, Clock, Ending, Entry, Runs
+from fpkit.solver.stopping import StoppingRule
+from fpkit.solver.unbounded import Growth
 
-_ENDLESS = "the objective grows without bound"
+#: Sees a lone member's record after each iteration, with the point of the history's last entry.
+#: It returns true to stop the climb.
+Observer = Callable[[Runs, Array], bool]
 
 
 class Climb:
-    """Runs a method from one start. `observe(run, state)` may return true to stop it."""
+    """One pass of the loop, from `launch`: the starts of `runs`, or points beside them.
+
+    Members finish one by one, and none depends on the others in its batch. Arrays named `members`
+    give, for each row of the present iterates, its member of `runs`.
+    """
 
     def __init__(
         self,
         method: Method,
         options: Options,
         clock: Clock,
-        observe: Callable[[Run, State], object] | None,
+        runs: Runs,
+        launch: Iterates,
+        observe: Observer | None = None,
     ) -> None:
-        self.method, self.options = method, options
-        self.clock, self.observe = clock, observe
-        self.is_open = bool(method.region.free.any())
-        self.tolerance = max(options.tol, self.method.resolution)
+        self.method, self.options, self.clock = method, options, clock
+        self.runs, self.launch, self.observe = runs, launch, observe
+        self.rule = StoppingRule(method, options, runs, launch.scales)
+        self.growth = Growth(method, runs, launch)
 
-    def __call__(self, run: Run, start: Start) -> None:
-        self.first, self.level = start.launch, max(run.history)
-        self.settled_in = start.launch
-        self.latest, self.idle, self.least = start.launch, 0, np.inf
-        self.states = self.method.iterate(start.launch, start.chosen)
-        if self.options.max_iters and rises_along_a_ray(self.method, start.launch, any_pace=False):
-            run.end(cp.UNBOUNDED, _ENDLESS)
-            return
+    def run(self, chosen: bool = False) -> Runs:
+        """`chosen` says that fpkit picked the starts."""
+        runs, members, iterates = self.runs, np.arange(len(self.runs)), self.launch
+        runs.endings[:] = Ending.RUNNING
+        if self.options.max_iters:
+            self.growth.judge_start()
         try:
-            while not (self._at_limit(run) or self._advance(run)):
-                pass
+            self._run_phases(members, iterates, chosen)
+            while (members := np.flatnonzero(runs.endings == Ending.RESTART)).size:
+                runs.endings[members] = Ending.RUNNING
+                self._run_phases(members, runs.best(members), chosen=False)
         except SolverError as failure:
-            run.end(cp.SOLVER_ERROR, f"{failure}; the best point so far is kept")
-        except DomainError as failure:
-            if self.method.trusts_signs:
-                raise
-            run.stalled = run.end(cp.USER_LIMIT, f"the next step cannot be taken. {failure}")
+            runs.endings[:], runs.failure = Ending.SOLVER_FAILED, str(failure)
         finally:
-            self._refine(run)
-        if run.status != cp.UNBOUNDED and not run.interrupted:
-            self._conclude(run)
+            self._refine()
+        self.growth.judge_ends()
+        if runs.iterations[0] and runs.endings[0] not in _UNCONFIRMED and not self.clock.is_up():
+            self.method.confirm(runs.best(np.zeros(1, int)))
+        return runs
 
-    def _at_limit(self, run: Run) -> bool:
-        if len(run.history) > self.options.max_iters:
-            return run.end(cp.USER_LIMIT, f"reached max_iters = {self.options.max_iters}")
-        if self.clock.is_up():
-            return run.end(cp.USER_LIMIT, f"reached time_limit = {self.clock.limit:g} s")
-        return False
+    def _run_phases(self, members: Array, iterates: Iterates, chosen: bool) -> None:
+        """Those that a phase hands on wait until it has finished with the others."""
+        for begin in self.method.phases(iterates, chosen):
+            if not self._within_limits(members).any():
+                return
+            waiting = self._run_phase(phase := begin(iterates), members)
+            if not waiting:
+                return
+            members, points = map(np.concatenate, zip(*waiting, strict=True))
+            is_alone = len(self.runs) == 1
+            iterates = phase.iterates if is_alone else self.runs.start.moved_to(points, members)
 
-    def _advance(self, run: Run) -> bool:
-        """One iteration; true if it is the last."""
-        previous, state = self.latest, next(self.states)
-        self.latest, count = state, len(run.history)
-        if state.value == np.inf or (
-            self.is_open and count % 4 == 0 and self._escapes(state, count)
-        ):
-            return run.end(cp.UNBOUNDED, _ENDLESS)
-        if not np.isfinite(state.value):
-            return run.end(cp.USER_LIMIT, "the objective overflowed; the best point so far is kept")
-        if not state.is_single:
-            self._refine(run)
-        if not state.violation and state.value >= self.level - 64 * EPS * abs(self.level):
-            run.best, run.residual, self.level = state, None, max(self.level, state.value)
-        run.history.append(self.level if self.method.monotone else state.value)
-        run.times.append(self.clock.elapsed())
-        stop = self.options.tol > 0 and self._settled(run, state, abs(state.value - previous.value))
-        if self.observe and self.observe(run, run.best if self.method.monotone else state):
-            run.interrupted = True
-            return stop or run.end(cp.USER_LIMIT, "the callback asked to stop")
-        return stop
+    def _run_phase(self, phase: Phase, members: Array) -> list[tuple[Array, Array]]:
+        """Until each member has ended or is handed on. Gives the latter, and their points."""
+        waiting, moving = [], np.ones(members.size, bool)
+        while (moving := moving & self._within_limits(members)).any():
+            name, previous = phase.name, phase.iterates
+            levels, kept = previous.values, None
+            if np.count_nonzero(moving) <= (1 - tuning.IDLE_SHARE) * moving.size:
+                kept = np.flatnonzero(moving)
+            phase.step(moving, kept)
+            if kept is not None:
+                members, moving, levels = members[kept], moving[kept], levels[kept]
+            if previous.is_single and not phase.iterates.is_single:
+                self._refine()
+                levels = np.minimum(levels, phase.iterates.values)
+            self._take_in(phase, name, members, moving, phase.iterates.values - levels)
+            spent = moving & phase.is_spent
+            if spent.any():
+                spent &= self.runs.endings[members] == Ending.RUNNING
+                waiting.append((members[spent], phase.iterates.points[spent]))
+                moving &= ~spent
+        return [part for part in waiting if part[0].size]
 
-    def _refine(self, run: Run) -> None:
+    def _within_limits(self, members: Array) -> Array:
+        """Which of these members are still running, once those at a limit have been ended."""
+        runs = self.runs
+        running = runs.endings[members] == Ending.RUNNING
+        spent = (runs.iterations[members] >= self.options.max_iters) & (
+            runs.values[members] > -np.inf
+        )
+        is_late = self.clock.is_up()
+        if is_late or spent.any():
+            ended = running & (spent | is_late)
+            runs.endings[members[ended]] = np.where(
+                spent[ended], Ending.MAX_ITERS, Ending.TIME_LIMIT
+            )
+            running &= ~ended
+        return running
+
+    def _take_in(self, phase: Phase, name: str, members: Array, moved: Array, gains: Array) -> None:
+        """Record the new iterates of the members that have `moved`, and judge them."""
+        runs, iterates = self.runs, phase.iterates
+        if not (finite := np.isfinite(iterates.values)).all():
+            is_endless = (iterates.values == np.inf) & (iterates.violations == 0)
+            endings = np.where(is_endless, Ending.UNBOUNDED, Ending.UNDEFINED)
+            runs.endings[members[moved & ~finite]] = endings[moved & ~finite]
+            moved = moved & finite
+        levels = runs.levels[members]
+        climbing = moved & (levels > -np.inf)
+        rounding = ROUNDING * np.abs(iterates.values)
+        is_best = moved & (iterates.violations == 0) & (iterates.values >= levels - rounding)
+        if is_best.any():
+            runs.improve(members, iterates, is_best)
+            if phase.multipliers is not None:
+                runs.note(members[is_best], phase.residuals()[is_best], phase.multipliers[is_best])
+
+        # A worse iterate is passed over only where that is by design. Any other loss is shown.
+        has_lost = phase.ascends and not iterates.is_single and gains < -rounding
+        shown = ~is_best & (has_lost | (not self.method.keeps_incumbent))
+        values, recorded = np.full(len(runs), np.nan), climbing | is_best
+        values[members[recorded]] = np.where(shown, iterates.values, runs.levels[members])[recorded]
+        runs.log.append(Entry(values, self.clock.elapsed(), name))
+        runs.iterations[members] += climbing
+
+        if (searching := moved & ~recorded).any():
+            self.rule.judge_search(phase, members, searching)
+        self.rule.judge(phase, members, climbing, np.abs(gains), is_best)
+        self.growth.judge(members, iterates, climbing)
+        if self.observe and climbing[0]:
+            point = iterates.points[0] if shown[0] else runs.points[0]
+            runs.is_interrupted = self.observe(runs, point)
+            if runs.is_interrupted and runs.endings[0] in (Ending.RUNNING, Ending.RESTART):
+                runs.endings[0] = Ending.CALLBACK
+
+    def _refine(self) -> None:
         """Evaluate the best point again if that was done in single precision."""
-        if run.best.is_single:
-            run.best = self.method.objective.at(run.best.point)
-            self.level = run.best.value
-            run.history[:] = [*np.minimum(run.history[:-1], self.level), self.level]
+        runs = self.runs
+        if runs.lone_best and runs.lone_best.is_single:
+            runs.revalue(self.method.at(runs.points))
+            runs.entries(0)[-1].values[:] = runs.values
 
-    def _escapes(self, state: State, count: int) -> bool:
-        if count <= 8:  # a start may be tiny; growth counts from where the first steps lead
-            self.settled_in = state
-        at_checkpoint = count in (32, 256, 1024)
-        return has_run_away(self.settled_in, state) or (
-            at_checkpoint and rises_along_a_ray(self.method, state)
-        )
 
-    def _settled(self, run: Run, state: State, change: float) -> bool:
-        """The residual costs a gradient or a conic solve, so it waits until progress is slow."""
-        floor = self.method.resolution**2
-        scale = max(state.scale, 1e-24 * self.first.scale)
-        if state.is_single and self.tolerance < 1e-3:
-            return False
-        if change > (10 * floor or self.tolerance / 100) * scale + self.tolerance**2 * scale:
-            self.idle = 0
-            return False
-        residual = np.inf if state.violation else self.method.stationarity(state)
-        floor_if_near = 1e-3 * self.options.tol * (residual <= SMALL_RESIDUAL)
-        moved = change > max(floor, floor_if_near) * scale + 64 * EPS * abs(state.value)
-        self.idle = 0 if moved or residual < 0.9 * self.least else self.idle + 1
-        self.least = min(self.least, residual)
-        stalled = self.idle >= (3 if floor else PATIENCE)
-        if residual > self.tolerance and not stalled:
-            return False
-        if state is not run.best:  # an earlier point was better
-            residual = self.method.stationarity(run.best)
-            if residual > max(self.tolerance, SMALL_RESIDUAL) and not stalled:
-                self.states, self.latest = self.method.iterate(run.best, False), run.best
-                return False
-        run.residual = residual
-        if residual <= max(self.tolerance, SMALL_RESIDUAL):
-            return run.settle(self.tolerance)
-        run.stalled = True
-        return run.end(
-            cp.USER_LIMIT,
-            f"no step gains more than rounding, yet the stationarity residual is {residual:.1e}"
-            + self._advice(),
-        )
-
-    def _advice(self) -> str:
-        options = self.options
-        if options.algorithm != "auto":
-            return "; try algorithm='auto'"
-        return "; try several starts" if options.starts == 1 else ""
-
-    def _conclude(self, run: Run) -> None:
-        if len(run.history) == 1:
-            return
-        if rises_along_a_ray(self.method, run.best) or run.best.is_at_a_pole(self.first):
-            run.end(cp.UNBOUNDED, _ENDLESS)
-        elif not self.clock.is_up():
-            self.method.confirm(run.best)
+_UNCONFIRMED = Ending.UNBOUNDED, Ending.CALLBACK

@@ -1,70 +1,136 @@
-"""An algorithm, as the loop sees it."""
+"""An algorithm, as the loop sees it: a batch of points, and the phases that move them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from typing import Generic, Self, TypeVar
 
-from fpkit.linalg import Array
-from fpkit.objectives.base import Objective, State
+import numpy as np
+
+from fpkit.linalg import Array, Index
+from fpkit.reading.feasible import Constraints
+from fpkit.reading.model import Model
 from fpkit.sets.region import Region
-from fpkit.solver.run import Clock, Run
-
-Iterate = TypeVar("Iterate", bound=State)
 
 
-class Method(ABC, Generic[Iterate]):
-    """Produces iterates of `objective` within `region`. The loop decides when to stop."""
+class Iterates(ABC):
+    """A problem at a batch of points. Values are those of the function that is maximised."""
 
-    objective: Objective[Iterate]
-    region: Region
-    #: Whether the history records the best value so far, rather than that of the latest point.
-    monotone = True
-    #: The least stationarity residual that the method can tell from zero.
-    resolution = 0.0
-    #: Whether its bounds rest on signs, so that a point outside the domain disproves them.
-    trusts_signs = False
-    #: Whether its `DomainError` names the cause, so that no other method need be asked.
-    explains_domain = True
-    #: Another method, which can screen the starts after the first.
-    scout: "Method | None" = None
-    #: That of the solve in hand.
-    clock = Clock(None)
-
-    @abstractmethod
-    def iterate(self, start: Iterate, chosen: bool) -> Iterator[Iterate]:
-        """One state for each iteration, without end. `chosen` says that fpkit picked the start."""
-
-    @abstractmethod
-    def stationarity(self, state: Iterate) -> float: ...
-
-    def seek(self, start: Iterate) -> Iterator[tuple[Iterate, bool]]:
-        """Iterates that reduce the violation, and whether each has stopped doing so."""
-        yield start, True
+    points: Array  # (batch, size)
+    values: Array  # NaN outside the domain
+    #: Whether the values are good to single precision only.
+    is_single = False
 
     @property
-    def can_screen(self) -> bool:
-        return False
+    @abstractmethod
+    def scales(self) -> Array:
+        """The sizes of the objective's changes, against which progress is judged."""
 
-    def screen(self, points: Array, tol: float, limit: int) -> list[Run]:
-        """Climb from all rows at once, until it is clear where each is heading."""
-        raise NotImplementedError
+    @property
+    @abstractmethod
+    def violations(self) -> Array:
+        """How far each point misses the constraints that no projection enforces; zero if not."""
 
-    def may_be_trapped(self, first: Iterate, last: Iterate) -> bool:
-        """Whether a numerator may have ended at zero by accident, where its bound hides any gain.
+    @property
+    @abstractmethod
+    def are_defined(self) -> Array:
+        """Where everything is finite, so that a step can be taken."""
 
-        Closed-form steps shrink a numerator only while that pays, so it takes a projection, and
-        an exact zero, to fall in.
-        """
-        pairs = zip(first.signal_strengths(), last.signal_strengths(), strict=True)
-        return any((old.any(axis=1) & ~new.any(axis=1)).any() for old, new in pairs)
+    @abstractmethod
+    def moved_to(self, points: Array, members: Index = slice(None)) -> Self:
+        """The problems of these members at other points, which may lie outside the domain."""
 
-    def duals(self, state: Iterate) -> dict[int, Array]:
-        """The dual values that the method finds itself, by the constraints' positions."""
-        return {}
+    @abstractmethod
+    def signal_strengths(self) -> list[Array]:
+        """Of the first member: a row for each numerator, whose zeros a bound would keep."""
 
-    def pull(self, state: Iterate) -> Array | None:
-        """The gradient that the region's sets hold back, from which their dual values follow."""
+    @abstractmethod
+    def have_collapsed(self, earlier: Self) -> Array:
+        """Where a denominator that nothing keeps from zero has all but vanished since."""
+
+
+Points = TypeVar("Points", bound=Iterates)
+
+
+class Phase(ABC, Generic[Points]):
+    """One kind of iteration, from the iterates that it is made with."""
+
+    iterates: Points
+    #: Whether no iterate is worse than the one before.
+    ascends = True
+    #: The constraints' multipliers, for a phase that estimates them at every iterate.
+    multipliers: Array | None = None
+    #: The members that should go on to the next phase, and those that can move no further.
+    is_spent: Array | bool = False
+    is_stuck: Array | bool = False
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """Of the next iteration, as `Result.phases` reports it."""
+
+    @abstractmethod
+    def step(self, moving: Array, kept: Array | None) -> None:
+        """Move these members, and then drop all but the `kept` ones."""
+
+    @abstractmethod
+    def residuals(self) -> Array:
+        """How far the iterates are from stationary."""
+
+
+class Method(ABC, Generic[Points]):
+    """The phases that climb a model within `region`. The loop decides when to stop."""
+
+    model: Model
+    region: Region
+    #: Whether the history holds the best value so far where an iterate is worse by design.
+    keeps_incumbent = True
+    #: The least stationarity residual that the method can tell from zero.
+    resolution = 0.0
+    #: How many threads an iteration can use; zero if it is so small that BLAS can be left alone.
+    threads = 0
+    #: Convex constraints beyond the region that every start must meet.
+    convex: Constraints | None = None
+    #: Whether some denominator has nothing to keep it from zero.
+    has_poles = True
+
+    @abstractmethod
+    def at(self, points: Array) -> Points: ...
+
+    @abstractmethod
+    def phases(self, start: Points, chosen: bool) -> list[Callable[[Points], Phase[Points]]]:
+        """In the order in which they run. `chosen` says that fpkit picked the start."""
+
+    @abstractmethod
+    def stationarity(self, iterates: Points) -> tuple[Array, Array | None]:
+        """The residuals and the multipliers at points where no phase has been."""
+
+    @abstractmethod
+    def duals(self, solution: Points, multipliers: Array | None) -> dict[int, Array]:
+        """The dual values at one stationary point, by the constraints' positions."""
+
+    def batched(self) -> "Method | None":
+        """A method for this problem that climbs many starts at little more than the cost of one."""
         return None
 
-    def confirm(self, state: Iterate) -> None:
+    def batch_size(self) -> int:
+        """The most points that should climb together."""
+        return 1
+
+    def may_be_trapped(self, first: Points, last: Points) -> bool:
+        """Whether a numerator may have fallen to zero, where its bound hides any gain."""
+        return True
+
+    def confirm(self, solution: Points) -> None:
         """Raise a `DomainError` if a condition of the bounds fails near the result."""
+
+    def beam_stacks(self) -> list[Array]:
+        """The coordinates of the beamformers, each stack of shape (transmitters, beams, ·)."""
+        return []
+
+    def matched_filter(self, points: Array, first: bool) -> Array:
+        """The direction in which all signals grow, whatever they disturb."""
+        return np.zeros(points.shape)
+
+    def zero_forcing(self, points: Array) -> Array | None:
+        """The direction in which they grow and leak least, if there are rates."""
+        return None

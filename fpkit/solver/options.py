@@ -9,10 +9,10 @@ from typing import Any
 import cvxpy as cp
 
 from fpkit.errors import OptionError
-from fpkit.solver.closed_form import ACCELERATORS
 from fpkit.solver.result import Progress
 from fpkit.transforms.nonhomogeneous import CURVATURES
 
+ALGORITHMS = ("auto", "conventional", "nonhomogeneous", "fast")
 STEPS = ("auto", "exact", "projected", "weighted", "multipliers", "conic")
 
 
@@ -34,7 +34,7 @@ class Options:
     verbose: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("algorithm", self.algorithm, ACCELERATORS)
+        check_choice("algorithm", self.algorithm, ALGORITHMS)
         check_choice("curvature", self.curvature, CURVATURES)
         check_choice("step", self.step, STEPS)
         if isinstance(self.max_iters, float) and self.max_iters % 1 == 0:  # as in 1e4

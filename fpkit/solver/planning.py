@@ -1,154 +1,213 @@
-"""Choose the method for a problem: the first row of `ROWS` that is wanted and fits."""
+"""Plan a solve by three choices.
 
-from collections.abc import Callable
-from contextlib import suppress
+1. The *constraints* beyond the simple sets are linearised, or get an augmented Lagrangian.
+2. The *kernel* is a fused stage for a weighted sum of terms, and general stages for anything else.
+3. The *maximiser* of the bound is exact or projected where a fused stage has one. General stages
+   have none and go straight to SQP, and what no stage computes is left to a conic solver.
+"""
+
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
+import cvxpy as cp
+import numpy as np
+
+from fpkit import tuning
+from fpkit.assembly.compiler import Unsupported
+from fpkit.assembly.programs import compiled
 from fpkit.assembly.sums import matrix_objective, matrix_sum, power_sum
-from fpkit.errors import OptionError
+from fpkit.bounds.ranges import Ranges
+from fpkit.errors import LimitError, OptionError
 from fpkit.expressions.describe import describe
-from fpkit.objectives.matrix import MatrixObjective
-from fpkit.objectives.quadratic_bound import Quadratic
+from fpkit.program.program import Program
+from fpkit.program.ratios import Ratios
+from fpkit.program.sums.matrix_stage import MatrixSums
+from fpkit.program.sums.stage import FusedStage
+from fpkit.program.sums.terms import Kind
+from fpkit.reading.blocks import blocks_of
 from fpkit.reading.model import Model
 from fpkit.reading.slacks import slack_terms
 from fpkit.reading.terms import Terms
 from fpkit.sets.arcs import Arcs
 from fpkit.sets.orthonormal import Orthonormal
 from fpkit.sets.region import Region
-from fpkit.solver.closed_form import ACCELERATORS, ClosedForm, PowerControl
-from fpkit.solver.conic_method import conic_setup
-from fpkit.solver.multipliers import Multipliers
+from fpkit.solver.conic_method import conic_method, transforms_of
+from fpkit.solver.method import Method
 from fpkit.solver.options import Options
+from fpkit.solver.program_method import ProgramMethod
 from fpkit.solver.result import Plan
-from fpkit.solver.setup import Setup, Unfit, transforms_of
-from fpkit.solver.starting import Starts
-from fpkit.solver.weighted.row import ContestedStarts, weighted_setup
-from fpkit.solver.weighted.starts import contest
+from fpkit.solver.run import Clock
+from fpkit.solver.starts import Starts
+from fpkit.sqp.structure import Structure
 from fpkit.steps.base import Step
 from fpkit.steps.exact import ExactStep
 from fpkit.steps.projected import ProjectedStep
 from fpkit.steps.separable import SeparableStep
 from fpkit.steps.warm import WarmStep
 
-#: Up to this many real unknowns, linear maps may be written out entry by entry.
-FEW_UNKNOWNS = 100
-#: Up to this many, a batch of draws is much faster than its solves one by one.
-BATCH_UNKNOWNS = 4096
-#: Above this many, constraints on a weighted sum go to multipliers, which need no Jacobian.
-MANY_UNKNOWNS = 20_000
-#: The stacks take each transmitter by itself, which is slow above this many that barely interact.
-MANY_VARIABLES = 16
-#: Written-out maps are dense: above this order an eigendecomposition costs more than it gains.
-EXACT_LIMIT = 1500
+#: The most numbers that SQP may hold for the gradients of its constraints.
+MOST_LOAD = 60_000_000
+
+_ASKED = "you asked for it"
+_ACCELERATIONS = {
+    "auto": "restarted extrapolation, then quasi-Newton steps",
+    "fast": "Nesterov's extrapolation",
+}
 
 
-class Row(NamedTuple):
-    """`build` gets the reason why the rows above did not fit, and raises `Unfit` with its own."""
+class Setup(NamedTuple):
+    """A plan, and the method that carries it out."""
 
-    steps: tuple[str, ...]  # the values of `step=` that ask for this row, beside "auto"
-    build: Callable[[Model, Options, str], Setup]
+    plan: Plan
+    method: Method
 
 
-def prepare(model: Model, options: Options) -> Setup:
-    """Raises an `FPError` if the problem, its data or the options do not fit."""
+class Sums(NamedTuple):
+    """The objective and each entry of each constraint as sums, and where each constraint is."""
+
+    groups: list[Terms]
+    positions: dict[int, slice]
+
+
+def prepare(model: Model, options: Options, clock: Clock | None = None) -> Setup:
+    """Raises an `FPError` if the problem, its data or the options do not fit.
+
+    Each choice gives what it has chosen, or in words what stands in its way.
+    """
     model.tree.check_parameters()
     if options.is_inverse_free and options.step not in ("auto", "projected"):
         raise OptionError(f"The algorithm {options.algorithm!r} takes the projected step only.")
     wanted = "projected" if options.is_inverse_free else options.step
-    reason = ""
-    for row in ROWS:
-        if wanted == "auto" or wanted in row.steps:
-            try:
-                return row.build(model, options, reason or "you asked for it")
-            except Unfit as unfit:
-                reason = str(unfit) or reason
-    asked = f"algorithm {options.algorithm!r}" if options.is_inverse_free else f"step {wanted!r}"
-    raise OptionError(f"The {asked} does not fit this problem: {reason}. Use 'auto'.")
+    found: Setup | str = _ASKED
+    if wanted in ("auto", "exact", "projected", "multipliers"):
+        found = _on_a_fused_stage(model, options, wanted)
+    if isinstance(found, str) and wanted in ("auto", "weighted"):
+        found = _on_general_stages(model, options, found)
+    if isinstance(found, str) and wanted in ("auto", "conic"):
+        found = Setup(*conic_method(model, options, clock or Clock(None), found))
+    if isinstance(found, str):
+        asked = (
+            f"algorithm {options.algorithm!r}" if options.is_inverse_free else f"step {wanted!r}"
+        )
+        raise OptionError(f"The {asked} does not fit this problem: {found}. Use 'auto'.")
+    return found
 
 
-def _weighted_sum(model: Model, options: Options) -> Terms:
-    """The objective's terms, if it is their sum over simple sets."""
-    terms = model.terms
+def as_it_ran(plan: Plan, phases: Iterable[str]) -> Plan:
+    """The plan with the accelerations that the phases really used."""
+    first = plan.acceleration.partition(", then")[0]
+    words = {
+        "continuation": "continuation in the noise",
+        "L-BFGS SQP": "quasi-Newton steps",
+        "augmented Lagrangian": "quasi-Newton steps",
+        "Newton SQP": "Newton steps",
+    }
+    used = dict.fromkeys(words.get(name, first) for name in phases)
+    return replace(plan, acceleration=", then ".join(used) or "none")
+
+
+def _on_a_fused_stage(model: Model, options: Options, wanted: str) -> Setup | str:
+    if isinstance(sums := _constraints(model, options, wanted), str):
+        return sums
+    if wanted == "auto" and options.algorithm == "auto" and not (options.solver or sums.positions):
+        advantage = _advantage_of_general_stages(model, sums.groups[0])
+        if advantage and not isinstance(
+            found := _on_general_stages(model, options, advantage), str
+        ):
+            return found
+    if isinstance(stage := _fused_stage(model, sums), str):
+        return stage
+    region = model.region
+    if isinstance(choice := _maximiser(region, stage, options, bool(sums.positions)), str):
+        return choice
+    (maximiser, reason), program = choice, Program.of_fused(stage, model.layout.size)
+    structure = _structure(model, program, region, linearises=not sums.positions)
+    method = ProgramMethod(
+        model, options, structure, program.bind(), region, sums.positions, maximiser
+    )
+    is_small = isinstance(stage, MatrixSums) and not stage.sums.stack.is_large
+    if is_small and options.algorithm == options.step == "auto" and not sums.positions:
+        method.general = cache(partial(_for_batches, model, options))
+    transforms = transforms_of(
+        {kind for terms in sums.groups for kind in terms.kinds}, maximiser.name
+    )
+    acceleration = _ACCELERATIONS.get(options.algorithm, "none")
+    plan = Plan(options.algorithm, transforms, maximiser.name, acceleration, reason, kernel="fused")
+    if sums.positions:
+        reason = f"the constraints are sums of terms, whose weights the {plan.step} step can take"
+        plan = replace(plan, step="multipliers", acceleration="quasi-Newton steps", reason=reason)
+    return Setup(
+        replace(plan, constraints="multipliers" if sums.positions else "projection"), method
+    )
+
+
+def _constraints(model: Model, options: Options, wanted: str) -> Sums | str:
+    """A fused stage needs sums of terms, and takes constraints through multipliers alone."""
+    terms, others = model.terms, model.other_constraints
     if terms is None:
-        raise Unfit("the objective is more than a sum of rates, traces and quadratics")
-    if others := model.other_constraints:
-        raise Unfit(f"the constraint {describe(others[0], 4)} has no cheap projection")
-    by_itself = options.step == "auto" and not options.is_inverse_free
-    if by_itself and not terms.has_ratios and model.region.is_convex:
-        raise Unfit("the problem is convex")
-    return terms
+        return "the objective is more than a sum of rates, traces and quadratics"
+    is_large = wanted == "auto" and model.layout.size > tuning.MANY_UNKNOWNS and not options.solver
+    takes_multipliers = bool(others) and options.algorithm == "auto" and not terms.power
+    if wanted == "multipliers" and not takes_multipliers:
+        return "multipliers need a sum of matrix terms, constraints on such sums, and 'auto'"
+    if others and not (takes_multipliers and (is_large or wanted == "multipliers")):
+        return f"the constraint {describe(others[0], 4)} has no cheap projection"
+    sums = Sums([terms], {})
+    for position, entries in enumerate(slack_terms(model) if others else ()):
+        if position not in model.region.covered:
+            if entries is None:
+                return f"{describe(model.constraints[position], 4)} is not a sum of terms"
+            sums.positions[position] = slice(len(sums.groups), len(sums.groups) + len(entries))
+            sums.groups.extend(entries)
+    if wanted == "auto" and model.region.is_convex and not any(t.has_ratios for t in sums.groups):
+        return "the problem is convex"
+    return sums
 
 
-def _program_first(model: Model, options: Options, reason: str) -> Setup:
-    """A weighted sum that a program serves better than the stacks, which step in if it stalls."""
-    terms = _weighted_sum(model, options)
-    if not options.algorithm == options.step == "auto" or options.solver:
-        raise Unfit
-    if not (advantage := _advantage_of_a_program(model, terms)):
-        raise Unfit
-    try:
-        setup = weighted_setup(model, options, advantage)
-    except Unfit:
-        raise Unfit from None
-    if not terms.power and model.layout.size <= FEW_UNKNOWNS:
-        return replace(setup, successor=partial(_matrix_terms, model, options))
-    return setup
+def _fused_stage(model: Model, sums: Sums) -> FusedStage | str:
+    if sums.positions:
+        return MatrixSums(matrix_objective(model.linear, sums.groups))
+    if (matrices := matrix_sum(model)) is not None:
+        return MatrixSums(matrices)
+    return power_sum(model) or "the scalar ratios are not those of power control"
 
 
-def _advantage_of_a_program(model: Model, terms: Terms) -> str:
+def _advantage_of_general_stages(model: Model, terms: Terms) -> str:
+    """Why they are the faster kernel for this sum, if they are."""
     size = model.layout.size
-    if model.tree.parameters and size <= BATCH_UNKNOWNS:
+    if model.tree.parameters and size <= tuning.BATCH_UNKNOWNS:
         return "it can also solve for many values of the parameters at once"
     if any(isinstance(part, Orthonormal | Arcs) for part in model.region.sets):
         return f"its curvature follows the {model.region.name}"
-    if size <= FEW_UNKNOWNS or terms.power or not terms.matrix:
+    if size <= tuning.FEW_UNKNOWNS or terms.power or not terms.matrix:
         return ""
-    if len(model.layout.variables) > MANY_VARIABLES and len(terms.matrix[0].interference) <= 2:
+    barely_interact = len(terms.matrix[0].interference) <= 2
+    if len(model.layout.variables) > tuning.MANY_VARIABLES and barely_interact:
         return "many small transmitters are evaluated as one stack"
     parts = (part for term in terms.matrix for part in term.signal + term.interference)
     return "" if all(part.factor.strips for part in parts) else "its maps are applied as products"
 
 
-def _power_control(model: Model, options: Options, _: str) -> Setup:
-    terms = _weighted_sum(model, options)
-    if (objective := power_sum(model)) is None:
-        raise Unfit("the scalar ratios are not those of power control")
-    step, reason = SeparableStep(model.region), "the surrogate separates by link"
+def _maximiser(
+    region: Region, stage: FusedStage, options: Options, only_rescues: bool
+) -> tuple[Step, str] | str:
+    """The closed-form step, and why it was chosen."""
+    by_projection = f"it needs only products and a projection onto {region.name}"
+    if not isinstance(stage, MatrixSums):
+        if options.is_projected:
+            return SeparableStep(region, options.curvature), by_projection
+        return SeparableStep(region), "the surrogate separates by link"
     if options.is_projected:
-        step, reason = SeparableStep(model.region, options.curvature), _products(model.region)
-    method = PowerControl(objective, step, model.layout, options.algorithm, options.curvature)
-    return Setup(_plan(terms, options, step.name, reason), method, Starts)
-
-
-def _matrix_terms(model: Model, options: Options, _: str) -> Setup:
-    terms = _weighted_sum(model, options)
-    if (objective := matrix_sum(model)) is None:
-        raise Unfit
-    step, reason = _matrix_step(model.region, objective, options)
-    method = ClosedForm(objective, step, model.layout, options.algorithm, options.curvature)
-    setup = Setup(_plan(terms, options, step.name, reason), method, Starts)
-    if not options.algorithm == options.step == "auto" or objective.stack.is_large:
-        return setup
-    if options.starts > 1:
-        with suppress(Unfit):
-            method.scout = weighted_setup(model, options, "").method
-    if contest(model, objective, options):
-        setup = replace(setup, starts=ContestedStarts)
-    return replace(setup, successor=partial(weighted_setup, model, options))
-
-
-def _matrix_step(
-    region: Region, objective: MatrixObjective, options: Options
-) -> tuple[Step[Quadratic], str]:
-    if options.is_projected:
-        return ProjectedStep(region, options.curvature), _products(region)
-    warm = options.algorithm == "auto" and objective.stack.is_large
-    exact = (WarmStep if warm else ExactStep)(region, objective.stack)
-    insisted = options.step == "exact" or options.algorithm == "conventional"
+        return ProjectedStep(region, options.curvature), by_projection
+    stack = stage.sums.stack
+    exact = (WarmStep if options.algorithm == "auto" and stack.is_large else ExactStep)(
+        region, stack
+    )
+    insisted = not only_rescues and (options.step == "exact" or options.algorithm == "conventional")
     order = max((b.rows for b in exact.shares if b.columns == 1 and not b.is_complex), default=0)
-    if exact.fits and (insisted or order <= EXACT_LIMIT):
+    if exact.fits and (insisted or order <= tuning.EXACT_ORDER):
         return exact, "each column lies in one power ball at most, so one factorisation solves it"
     if insisted and not region.is_convex:
         raise OptionError(
@@ -156,50 +215,81 @@ def _matrix_step(
             "unit modulus is not. Use 'auto', 'nonhomogeneous' or 'fast'."
         )
     if insisted:
-        raise Unfit("the surrogate has no closed-form maximiser over these constraints")
+        return "the surrogate has no closed-form maximiser over these constraints"
     why = "a factorisation would be too large" if exact.fits else "no closed form maximises it"
     return ProjectedStep(region, options.curvature), f"{why}, but {region.name} can be projected on"
 
 
-def _multipliers(model: Model, options: Options, _: str) -> Setup:
-    terms, region = model.terms, model.region
-    if options.step == "auto" and (model.layout.size <= MANY_UNKNOWNS or options.solver):
-        raise Unfit
-    if terms is None or terms.power or options.algorithm != "auto" or not model.other_constraints:
-        need = "multipliers need a sum of matrix terms, constraints on such sums, and 'auto'"
-        raise Unfit(need * (options.step != "auto"))
-    groups, slacks = [terms], {}
-    for position, rows in enumerate(slack_terms(model)):
-        if position not in region.covered:
-            if rows is None:
-                raise Unfit(f"{describe(model.constraints[position], 4)} is not a sum of terms")
-            slacks[position] = slice(len(groups) - 1, len(groups) - 1 + len(rows))
-            groups += rows
-    if options.step == "auto" and not any(group.has_ratios for group in groups):
-        raise Unfit
-    objective = matrix_objective(model.linear, groups)
-    step, _ = _matrix_step(region, objective, Options(curvature=options.curvature))
-    reason = f"the other constraints are sums of terms, whose weights the {step.name} step can take"
-    plan = Plan(
-        "auto", transforms_of(groups, step.name), "multipliers", "quasi-Newton steps", reason
+def _on_general_stages(model: Model, options: Options, reason: str) -> Setup | str:
+    by_itself, region = options.step == "auto", model.region_within_domain
+    if options.algorithm != "auto":
+        return reason if by_itself else "it belongs to the algorithm 'auto'"
+    if by_itself and _is_convex(model):
+        return "the problem is convex"
+    try:
+        found = compiled(model)
+    except Unsupported as obstacle:
+        return str(obstacle)
+    program, structure = found.program, _structure(model, found.program, region)
+    method = ProgramMethod(
+        model, options, structure, found.instance(), region, found.probes, compiled=found
     )
-    return Setup(plan, Multipliers(objective, step, model.layout, options.tol, slacks), Starts)
+    blocks = blocks_of(model) if program.has_products else []
+    may_be_conic = by_itself and region.is_convex and len(blocks) < 2
+    if may_be_conic and options.solver:
+        return "you named a conic solver"
+    if (count := structure.constraint_count) and structure.load(region) > MOST_LOAD:
+        excess = f"its {count:,} constraints and minima are too many for the weighted step"
+        if may_be_conic:
+            return excess
+        raise LimitError(f"Cannot solve the problem: {excess}.")
+    can_search = may_be_conic and model.layout.size <= tuning.SIGN_SEARCH_UNKNOWNS
+    if can_search and not _keeps_signs(method, found.unproven_denominators):
+        return "the sign of a denominator must be checked over the feasible set"
+    operations = (stage.operation for stage in program.stages.values() if stage.moves)
+    kinds: set[Kind] = {found.kind for found in operations if isinstance(found, Ratios)}
+    plan = Plan(
+        "auto",
+        transforms_of(kinds, "weighted"),
+        "weighted",
+        "quasi-Newton steps",
+        reason,
+        tuple(tuple(variable.name() for variable in block) for block in blocks if len(blocks) > 1),
+        kernel="general",
+        constraints="linearisation" if structure.constraint_count else "projection",
+    )
+    return Setup(plan, method)
 
 
-def _plan(terms: Terms, options: Options, step: str, reason: str) -> Plan:
-    acceleration = ACCELERATORS[options.algorithm].description
-    return Plan(options.algorithm, transforms_of([terms], step), step, acceleration, reason)
+def _for_batches(model: Model, options: Options) -> ProgramMethod | None:
+    found = _on_general_stages(model, replace(options, solver=None), "")
+    return (
+        found.method
+        if isinstance(found, Setup) and isinstance(found.method, ProgramMethod)
+        else None
+    )
 
 
-def _products(region: Region) -> str:
-    return f"it needs only products and a projection onto {region.name}"
+def _structure(
+    model: Model, program: Program, region: Region, linearises: bool = True
+) -> Structure:
+    nonneg = region.bounds()[0] >= 0
+    return Structure(program, model.layout.spans, region.is_convex, nonneg, linearises)
 
 
-ROWS = (
-    Row((), _program_first),
-    Row(("exact", "projected"), _power_control),
-    Row(("exact", "projected"), _matrix_terms),
-    Row(("multipliers",), _multipliers),
-    Row(("weighted",), weighted_setup),
-    Row(("conic",), conic_setup),
-)
+def _keeps_signs(method: ProgramMethod, denominators: list[cp.Expression]) -> bool:
+    """By the variables' bounds, or else at some draws. A conic solver tests affine ones exactly."""
+    model = method.model
+    unproven = [node for node in denominators if not Ranges(model).is_nonneg(node)]
+    if not unproven or any(map(model.tree.is_affine, unproven)):
+        return not unproven
+    starts = Starts(method, Options(seed=1), Clock(None))
+    with np.errstate(all="ignore"):
+        draws = np.array([starts.draw(spread=bool(k % 2)) for k in range(tuning.SIGN_DRAWS)])
+        return not np.isnan(method.at(draws).here.outputs).any()
+
+
+def _is_convex(model: Model) -> bool:
+    objective = model.objective
+    curved = objective.is_concave() if model.sense > 0 else objective.is_convex()
+    return curved and all(constraint.is_dcp() for constraint in reversed(model.constraints))

@@ -18,15 +18,22 @@ class Plan:
     algorithm : str
         The algorithm that was asked for.
     transforms : tuple of str
-        The transforms that build the bound.
+        The transforms that bound its terms.
     step : str
-        ``"exact"``, ``"projected"``, ``"weighted"``, ``"multipliers"`` or ``"conic"``.
+        ``"exact"``, ``"projected"``, ``"weighted"``, ``"multipliers"`` or ``"conic"``. The
+        weighted step is sequential quadratic programming (SQP).
     acceleration : str
-        What is done between steps.
+        What was done between the steps, or in their place.
     reason : str
         Why this step was chosen.
     blocks : tuple of tuple of str
         If variables are multiplied together, the names of those in each block.
+    kernel : str
+        What evaluates the problem: ``"fused"`` for a weighted sum of terms in one stage,
+        ``"general"`` for a stage for each kind of operation, or ``"cvxpy"``.
+    constraints : str
+        What keeps the constraints: ``"projection"`` if all are simple sets, and otherwise
+        ``"linearisation"``, ``"multipliers"`` or ``"cones"``.
     """
 
     algorithm: str
@@ -35,6 +42,8 @@ class Plan:
     acceleration: str
     reason: str
     blocks: tuple[tuple[str, ...], ...] = ()
+    kernel: str = "cvxpy"
+    constraints: str = "cones"
 
     def __str__(self) -> str:
         blocks = "; ".join(", ".join(block) for block in self.blocks)
@@ -42,6 +51,7 @@ class Plan:
             f"algorithm     {self.algorithm}\n"
             f"transforms    {', '.join(self.transforms) or 'none'}\n"
             f"step          {self.step}: {self.reason}\n"
+            f"kernel        {self.kernel}, with constraints by {self.constraints}\n"
             f"acceleration  {self.acceleration}" + (f"\nblocks        {blocks}" if blocks else "")
         )
 
@@ -84,7 +94,8 @@ class Result:
     stop_reason : str
         The same in words, with what to try.
     history : ndarray
-        The true objective after each iteration of the best start. Entry 0 is the start.
+        The true objective after each iteration of the best start. Entry 0 is the start. Where
+        "auto" passes through worse or infeasible points by design, it holds the best so far.
     times : ndarray
         For each entry of the history, the seconds since the call, compilation included.
     stationarity : float
@@ -93,6 +104,10 @@ class Result:
         The transforms and the step, and why they were chosen.
     start_values : ndarray
         The value reached from each start.
+    phases : tuple of (str, int)
+        What ran from the best start, in order, with its number of iterations. The names are
+        ``"continuation"``, ``"exact MM"``, ``"projected MM"``, ``"conic MM"``, ``"L-BFGS SQP"``,
+        ``"Newton SQP"``, ``"augmented Lagrangian"``, and ``"CVXPY"`` for a convex problem.
     """
 
     value: float
@@ -103,6 +118,7 @@ class Result:
     stationarity: float
     plan: Plan
     start_values: Array
+    phases: tuple[tuple[str, int], ...] = ()
 
     @property
     def iterations(self) -> int:

@@ -1,63 +1,131 @@
-"""Evidence that an objective grows without bound."""
+"""Evidence that an objective grows without bound: far out, or towards a pole."""
 
 from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
+from fpkit import tuning
 from fpkit.linalg import Array
-from fpkit.objectives.base import State
-from fpkit.solver.method import Method
+from fpkit.solver.method import Iterates, Method
+from fpkit.solver.run import Ending, Runs
 
-#: Growth of the point or of the objective's scale by this factor counts as growth without end.
+#: Growth of the point by this factor, or of the scale by its square, counts as growth without end.
 ENDLESS = 1e24
+#: A point that runs off while the scale falls below this fraction nears a limit, as 1 / x does.
+_FADED = 1e-6
+#: A start may be tiny, so growth counts from where this many iterations lead.
+_SETTLING = 8
+#: A ray is tried at these multiples of the point, and each must gain this share of the scale.
+_FAR, _LEAST_GAIN = 10.0 ** np.arange(7, 13), 1e-3
+#: From one decade to the next a rate's gain stays within these factors of the last, and the first.
+_STEADY = 0.99, 1.5
 _MOST_RAYS = 32
+#: The way to a pole is tried at these shares of the distance back to the start.
+_NEAR = 10.0 ** -np.arange(3, 9)
 
 
-def has_run_away(first: State, state: State) -> bool:
-    """A point that runs off while the objective fades, as 1 / x does, approaches a limit."""
-    is_far = np.abs(state.point).max() > ENDLESS * np.abs(first.point).max() > 0
-    return bool(
-        (is_far and state.scale >= 1e-6 * first.scale) or state.scale > ENDLESS**2 * first.scale > 0
-    )
+class Growth:
+    """Watches the climbs from `launch`, and ends those that rise without bound."""
+
+    def __init__(self, method: Method, runs: Runs, launch: Iterates) -> None:
+        self.method, self.runs, self.launch = method, runs, launch
+        self.is_open, self.rounds = bool(method.region.free.any()), 0
+        if self.is_open:
+            self.sizes, self.scales = np.abs(launch.points).max(axis=1), launch.scales.copy()
+
+    def judge_start(self) -> None:
+        """A start that may be far too small shows fast growth for many decades, so only a rate's
+        steady pace counts here."""
+        if self.is_open:
+            rises = rises_along_a_ray(self.method, self.launch, any_pace=False)
+            self.runs.endings[rises & (self.runs.values > -np.inf)] = Ending.UNBOUNDED
+
+    def judge(self, members: Array, iterates: Iterates, climbing: Array) -> None:
+        """After each round of the loop."""
+        self.rounds += 1
+        if self.is_open:
+            self.runs.endings[members[climbing & self._have_run_away(members, iterates)]] = (
+                Ending.UNBOUNDED
+            )
+        if self.rounds in tuning.UNBOUNDED_CHECKPOINTS:
+            self._probe(members[climbing])
+
+    def judge_ends(self) -> None:
+        runs = self.runs
+        if not runs.is_interrupted:
+            self._probe(np.flatnonzero((runs.iterations > 0) | (runs.endings == Ending.UNDEFINED)))
+
+    def _have_run_away(self, members: Array, iterates: Iterates) -> Array:
+        sizes, scales = np.abs(iterates.points).max(axis=1), iterates.scales
+        early = self.runs.iterations[members] <= _SETTLING
+        self.sizes[members[early]], self.scales[members[early]] = sizes[early], scales[early]
+        first_sizes, first_scales = self.sizes[members], self.scales[members]
+        is_far = (sizes > ENDLESS * first_sizes) & (first_sizes > 0)
+        is_steep = (scales > ENDLESS**2 * first_scales) & (first_scales > 0)
+        return (is_far & (scales >= _FADED * first_scales)) | is_steep
+
+    def _probe(self, members: Array) -> None:
+        """Look beyond these members' best points."""
+        runs, method = self.runs, self.method
+        members = members[np.isfinite(runs.merits[members])]
+        if not (members.size and (self.is_open or method.has_poles)):
+            return
+        best, launch = runs.best(members), self.launch
+        rises = rises_along_a_ray(method, best, any_pace=True)
+        if method.has_poles:
+            is_whole = members.size == len(runs) == 1
+            first = launch if is_whole else launch.moved_to(launch.points[members], members)
+            rises |= are_at_a_pole(first, best)
+        runs.endings[members[rises]] = Ending.UNBOUNDED
 
 
-def rises_along_a_ray(method: Method, state: State, any_pace: bool = True) -> bool:
+def rises_along_a_ray(method: Method, iterates: Iterates, any_pace: bool) -> Array:
     """Whether some feasible ray gains as much in each of its last decades as in the one before.
 
-    A rate grows so slowly that the iterates would never get far enough to show it. A point
-    that may be far too small shows faster growth for many decades, so unless `any_pace` is set
-    only a rate's steady pace counts.
+    A rate grows so slowly that the iterates would never get far enough to show it.
     """
-    for direction in _rays(method, state.point):
-        values = []
-        for decade in range(7, 13):
-            point = state.point + 10.0**decade * direction
-            far = method.objective.try_at(point)
-            if (
-                far is None
-                or far.violation
-                or not np.array_equal(method.region.project(point), point)
-            ):
+    points, found = iterates.points, np.zeros(len(iterates.points), bool)
+    for ray in _rays(method, points.shape[1]):
+        members, ladder = np.flatnonzero(~found & (points * ray).any(axis=1)), []
+        for factor in _FAR:
+            if not members.size:
                 break
-            values.append(far.value)
-            gains = np.diff(values)
-            if (gains <= 1e-3 * state.scale).any() or (gains[1:] < 0.99 * gains[:-1]).any():
-                break
-        else:
-            if values[-1] > state.value and (any_pace or gains[-1] < 1.5 * gains[0]):
-                return True
-    return False
+            far = points[members] * (1 + factor * ray)
+            there = iterates.moved_to(far, members)
+            ladder.append(there.values)
+            gains = np.diff(ladder, axis=0)
+            rises = np.isfinite(there.values) & (there.violations == 0)
+            rises &= (method.region.project(far) == far).all(axis=1)
+            rises &= (gains > _LEAST_GAIN * iterates.scales[members]).all(axis=0)
+            rises &= (gains[1:] >= _STEADY[0] * gains[:-1]).all(axis=0)
+            members, ladder = members[rises], [values[rises] for values in ladder]
+        if members.size:
+            is_steady = ladder[-1] - ladder[-2] < _STEADY[1] * (ladder[1] - ladder[0])
+            found[members] = (ladder[-1] > iterates.values[members]) & (any_pace | is_steady)
+    return found
 
 
-def _rays(method: Method, point: Array) -> Iterator[Array]:
-    """The point's unconstrained part, and then single columns or coordinates of it."""
+def _rays(method: Method, size: int) -> Iterator[Array]:
+    """The coordinates that grow together: all that are free, and then single beams or entries."""
     if not (free := method.region.free).any():
         return
-    yield point * free
-    beams = (beam for beam in method.objective.beams(point.size) if free[beam].any())
-    for beam in islice(beams, _MOST_RAYS):
-        direction = np.zeros_like(point)
-        direction[beam] = (point * free)[beam]
-        if direction.any():
-            yield direction
+    yield free
+    beams = [beam for stack in method.beam_stacks() for beam in stack.reshape(-1, stack.shape[-1])]
+    groups = (group for group in beams or np.arange(size)[:, None] if free[group].any())
+    for group in islice(groups, _MOST_RAYS):
+        ray = np.zeros(size, bool)
+        ray[group] = free[group]
+        yield ray
+
+
+def are_at_a_pole(first: Iterates, last: Iterates) -> Array:
+    """Whether a denominator has collapsed, and each decade of the approach gained like the last."""
+    found = last.have_collapsed(first)
+    if (members := np.flatnonzero(found)).size:
+        ends, back = last.points[members], first.points[members] - last.points[members]
+        ladder = [last.moved_to(ends + share * back, members).values for share in _NEAR]
+        gains = np.diff(ladder, axis=0)
+        is_steady = (gains[1:] > gains[:-1] / 2).all(axis=0)
+        found[members] = is_steady & (gains[0] > _LEAST_GAIN * first.scales[members])
+    return found

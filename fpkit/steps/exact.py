@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fpkit.linalg import Array, adjoint, energy, precision
-from fpkit.objectives.curvature import Curvature
-from fpkit.objectives.quadratic_bound import Quadratic
+from fpkit.program.sums.block import Block
+from fpkit.program.sums.curvature import Curvature
+from fpkit.program.sums.quadratic_bound import Quadratic
+from fpkit.program.sums.terms import TermStack
 from fpkit.sets.balls import Balls
 from fpkit.sets.region import Region
-from fpkit.stacks.block import Block
-from fpkit.stacks.terms import TermStack
 from fpkit.steps.projected import FAR
 from fpkit.threads import each
 
@@ -71,7 +71,7 @@ class ExactStep:
         for mode in modes:
             for ball, columns in self.shares[mode.block]:
                 spectra.setdefault(ball, []).append((mode.values, mode.energies[:, columns].sum(1)))
-        pulls = quadratic.slope[self.flat]
+        pulls = quadratic.half_gradient[self.flat]
         for ball in np.unique(self.flat_balls[pulls != 0]).tolist() if self.flat.size else ():
             pull = np.array([energy(pulls[self.flat_balls == ball])])
             spectra.setdefault(ball, []).append((np.zeros(1), pull))
@@ -110,18 +110,18 @@ class ExactStep:
 
 def _modes(curvature: Curvature, quadratic: Quadratic) -> _Modes:
     block, (values, vectors) = curvature.block, curvature.spectrum
-    slope, here = block.read(quadratic.slope), block.read(quadratic.point)
+    half_gradient, here = block.read(quadratic.half_gradient), block.read(quadratic.point)
     rotate, listed = adjoint(vectors), values.tolist() or [0.0]
     noise = block.rows**0.5 * precision(values)
     least = max(listed) * (noise**2 if curvature.is_thin else noise)
     null = values <= least
     if singular := min(listed) <= least:
         values = np.where(null, 0.0, values)
-    along = rotate @ slope
+    along = rotate @ half_gradient
     inside = along + values[:, None] * (rotate @ here)
     energies, outside = (inside.conj() * inside).real, None
     if len(values) < block.rows:
-        outside = slope - vectors @ along
+        outside = half_gradient - vectors @ along
         values, null, singular = np.append(values, 0.0), np.append(null, True), True
         energies = np.vstack([energies, np.vecdot(outside.T, outside.T).real])
     if singular:  # along a null direction, a coefficient at the level of rounding is zero

@@ -1,10 +1,10 @@
 """The maximiser of the nonhomogeneous bound: a gradient step and a projection."""
 
 from fpkit.linalg import Array, energy
-from fpkit.objectives.quadratic_bound import Quadratic
+from fpkit.program.sums.quadratic_bound import Quadratic
 from fpkit.sets.region import Region
 
-#: Where a surrogate has a slope and no curvature, a step goes this many times the point's size.
+#: Where a surrogate has a gradient and no curvature, a step goes this many times the point's size.
 FAR = 1e6
 
 
@@ -20,8 +20,14 @@ class ProjectedStep:
         return self.region.level(quadratic.ceilings(self.rule))
 
     def maximise(self, quadratic: Quadratic) -> Array:
-        point, slope, ceilings = quadratic.point, quadratic.slope, self.ceilings(quadratic)
+        point, half_gradient, ceilings = (
+            quadratic.point,
+            quadratic.half_gradient,
+            self.ceilings(quadratic),
+        )
         if not ceilings.all():
             flat = ceilings == 0
-            ceilings[flat] = (energy(slope[flat]) / (energy(point) or 1.0)) ** 0.5 / FAR or 1.0
-        return self.region.project(point + slope / ceilings)
+            ceilings[flat] = (
+                energy(half_gradient[flat]) / (energy(point) or 1.0)
+            ) ** 0.5 / FAR or 1.0
+        return self.region.project(point + half_gradient / ceilings)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpkit.linalg import Array
-from fpkit.objectives.power import Separable
+from fpkit.program.sums.power import Separable
 from fpkit.sets.base import FeasibleSet
 from fpkit.sets.box import Box
 from fpkit.sets.budgets import Budgets
@@ -28,7 +28,7 @@ class SeparableStep:
 
     def maximise(self, surrogate: Separable) -> Array:
         if self.rule is not None:
-            surrogate = surrogate.flattened(surrogate.ceilings(self.rule))
+            surrogate = surrogate.flattened(self.rule)
         point, reward, curvature = surrogate.point, surrogate.reward, surrogate.curvature
         unpriced = _demand(reward, curvature, point)
         powers = np.where(np.isinf(unpriced) & np.isinf(self.upper), FAR * point, unpriced)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from fpkit.linalg import Array, energy, precision
-from fpkit.objectives.curvature import Curvature
-from fpkit.objectives.quadratic_bound import Quadratic
+from fpkit.program.sums.block import Block
+from fpkit.program.sums.curvature import Curvature
+from fpkit.program.sums.quadratic_bound import Quadratic
+from fpkit.program.sums.terms import TermStack
 from fpkit.sets.region import Region
-from fpkit.stacks.block import Block
-from fpkit.stacks.terms import TermStack
 from fpkit.steps.exact import ExactStep
 from fpkit.threads import each
 
@@ -42,15 +42,15 @@ class WarmStep(ExactStep):
     def _search(self, curvature: Curvature, quadratic: Quadratic, point: Array) -> bool:
         block, matrix = curvature.block, curvature.matrix
         budget = float(self.budgets[self.shares[block][0][0]])
-        here, slope = (
-            block.read(x).T.astype(matrix.dtype) for x in (quadratic.point, quadratic.slope)
+        here, half_gradient = (
+            block.read(x).T.astype(matrix.dtype) for x in (quadratic.point, quadratic.half_gradient)
         )
-        multiplier = self.multipliers.get(block) or (energy(slope) / budget) ** 0.5
+        multiplier = self.multipliers.get(block) or (energy(half_gradient) / budget) ** 0.5
         for _ in range(_MOST_FACTORISATIONS):
             if not multiplier > 100 * precision(matrix) * matrix.trace().real:
                 break
             inverse = curvature.inverse(multiplier).T
-            solution = here + (slope - multiplier * here) @ inverse
+            solution = here + (half_gradient - multiplier * here) @ inverse
             derivative, used = solution @ inverse, energy(solution)
             change = used * ((used / budget) ** 0.5 - 1) / float(np.vdot(solution, derivative).real)
             if abs(change) <= _NEAR * multiplier:

@@ -8,7 +8,7 @@ from fpkit.reading.model import read
 from fpkit.solver.options import Options
 from fpkit.solver.planning import prepare
 from fpkit.symbolic.derivation import Derivation
-from fpkit.symbolic.deriving.author import Author, Method
+from fpkit.symbolic.deriving.author import Approach, Author
 
 
 def explain(
@@ -34,4 +34,4 @@ def explain(
         plan, simple = prepare(model, options).plan, model.region.covered
     except MissingValueError:
         plan, simple = None, {k for k, rows in enumerate(model.rows) if rows is not None}
-    return Author(problem, Method(plan, curvature, simple, blocks_of(model))).derivation()
+    return Author(problem, Approach(plan, curvature, simple, blocks_of(model))).derivation()

@@ -2,7 +2,7 @@
 
 If L ⪯ λ I, then tr(Xᴴ L X) ≤ λ ‖X‖² + 2 Re tr(Xᴴ (L − λ I) Z) + tr(Zᴴ (λ I − L) Z), with
 equality at Z = X. Written around Z, that replaces the curvature L by λ I and leaves the value
-and slope alone, so the bound is maximised by a gradient step of length 1 / λ and a projection.
+and gradient alone, so the bound is maximised by a gradient step of length 1 / λ and a projection.
 """
 
 from collections.abc import Callable

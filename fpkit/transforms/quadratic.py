@@ -17,7 +17,7 @@ class TermBounds(NamedTuple):
     """
 
     values: Array  # (T,): the terms themselves
-    slope: Array  # (T, m, d)
+    half_gradient: Array  # (T, m, d)
     root: Array  # (T, m, r)
 
 

@@ -1,4 +1,4 @@
-"""A program's values and slopes, against CVXPY's values and their differences."""
+"""A program's values and gradients, against CVXPY's values and their differences."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,8 +6,8 @@ import pytest
 
 import fpkit as fp
 from fpkit.assembly.programs import compiled
+from fpkit.program.evaluation import Evaluation
 from fpkit.reading.model import read
-from fpkit.stacks.program import Evaluation
 from tests.generator import Generator, value_of
 from tests.support import gaussian
 
@@ -54,11 +54,11 @@ def assert_agrees(problem, rng):
         return value_of(problem)
 
     here = Evaluation(compiled(model).instance(), points)
-    slopes = here.slopes(np.eye(1, here.outputs.shape[1]).repeat(2, 0)).point
-    for point, found, slope in zip(points, here.outputs[:, 0], slopes, strict=True):
+    gradients = here.gradients(np.eye(1, here.outputs.shape[1]).repeat(2, 0)).point
+    for point, found, gradient in zip(points, here.outputs[:, 0], gradients, strict=True):
         change = (value(point + 1e-6 * direction) - value(point - 1e-6 * direction)) / 2e-6
         assert found == pytest.approx(value(point), rel=1e-10)
-        assert slope @ direction == pytest.approx(change, rel=1e-5, abs=1e-6)
+        assert gradient @ direction == pytest.approx(change, rel=1e-5, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", EXPRESSIONS)

@@ -43,7 +43,9 @@ def test_a_misread_weight_is_caught(rng, monkeypatch):
 def test_a_missing_conjugate_in_the_solver_is_caught(rng, monkeypatch):
     true = lagrangian_dual.bound_rates
     monkeypatch.setattr(
-        lagrangian_dual, "bound_rates", lambda *a: (b := true(*a))._replace(slope=b.slope.conj())
+        lagrangian_dual,
+        "bound_rates",
+        lambda *a: (b := true(*a))._replace(half_gradient=b.half_gradient.conj()),
     )
     problem, _ = broadcast(gaussian(rng, 2, 2, 3))
     assert "gradient differs" in str(fp.verify(problem, samples=9))

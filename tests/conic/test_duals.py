@@ -15,7 +15,7 @@ def solved(problem):
     """The optimum, and the dual values that the conic step finds there."""
     value, model = fp.solve(problem, step="conic").value, read(problem)
     method = prepare(model, Options(step="conic")).method
-    return value, method.duals(method.objective.at(model.layout.current()))
+    return value, method.duals(method.at(model.layout.current()[None]), None)
 
 
 def beams(shift, unit):

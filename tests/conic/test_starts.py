@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fpkit as fp
-from fpkit.solver import conic_starts
+from fpkit.solver import convex_starts
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
@@ -54,7 +54,7 @@ def test_an_easy_feasible_problem_gets_a_start(name):
 
 
 def test_one_feasible_point_serves_when_no_other_is_found(monkeypatch):
-    nearest, calls = conic_starts.nearest_feasible, []
+    nearest, calls = convex_starts.nearest_feasible, []
 
     def once(*given):
         calls.append(given)
@@ -62,7 +62,7 @@ def test_one_feasible_point_serves_when_no_other_is_found(monkeypatch):
             raise fp.SolverError("time ran out")
         return nearest(*given)
 
-    monkeypatch.setattr(conic_starts, "nearest_feasible", once)
+    monkeypatch.setattr(convex_starts, "nearest_feasible", once)
     x = cp.Variable(2, nonneg=True)
     problem = cp.Problem(cp.Maximize(x[0] / (1 + x[1])), [x[0] - x[1] == 0.5, x[1] <= 1])
     assert fp.solve(problem, step="conic", starts=2).value == pytest.approx(0.75)

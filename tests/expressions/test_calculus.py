@@ -23,7 +23,7 @@ def test_both_gradients_match_finite_differences_of_cvxpy(rng, seed):
     slope = pytest.approx((value(1e-5) - value(-1e-5)) / 2e-5, rel=1e-5, abs=1e-6)
     assert Evaluator(layout).at(point).gradient(problem.objective.expr) @ direction == slope
     state = matrix_sum(reading).at(point)
-    assert 2 * state.minoriser.slope @ direction == slope
+    assert 2 * state.minoriser.half_gradient @ direction == slope
     assert np.isclose(state.value, value(0), rtol=1e-10)
 
 

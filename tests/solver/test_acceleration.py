@@ -3,7 +3,6 @@ import pytest
 
 import fpkit as fp
 from fpkit import isac
-from fpkit.solver.accelerators import continuation
 from tests.support import broadcast, case, gaussian
 
 
@@ -19,9 +18,11 @@ def test_high_snr_beats_ten_times_as_many_plain_iterations(seed, users):
     assert fp.solve(broadcast(H, 1e-5, streams=2)[0], max_iters=80).value > plain.value
 
 
-def test_a_start_from_the_user_is_climbed_from(rng, monkeypatch):
+def test_a_start_from_the_user_is_climbed_from(rng):
     problem, W = broadcast(gaussian(rng, 3, 2, 6), 1e-6, streams=2)
     W.value = gaussian(rng, 6, 6) / 9
     start = problem.objective.value
-    monkeypatch.setattr(continuation, "_Noisier", None)
-    assert fp.solve(problem, max_iters=30).history[0] == pytest.approx(start)
+    result = fp.solve(problem, max_iters=30)
+    assert result.history[0] == pytest.approx(start)
+    assert "continuation" not in dict(result.phases)
+    assert fp.solve(problem, max_iters=30, warm_start=False).phases[0][0] == "continuation"

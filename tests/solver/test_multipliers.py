@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 import fpkit as fp
-from fpkit import isac
-from fpkit.solver import planning
+from fpkit import isac, tuning
 from tests.support import gaussian, user_rates, water_filling
 
 
@@ -28,7 +27,7 @@ def test_slack_constraints_change_nothing(network):
 
 
 def test_a_large_network_takes_multipliers_by_itself(monkeypatch):
-    monkeypatch.setattr(planning, "MANY_UNKNOWNS", 1000)
+    monkeypatch.setattr(tuning, "MANY_UNKNOWNS", 1000)
     network = isac.draw_network(users=4, antennas=16, user_antennas=2, beta=0)
     floors = 3 * isac.solve(network).fisher
     solution = isac.solve(network, floors)

@@ -7,7 +7,6 @@ import cvxpy as cp
 import numpy as np
 from tqdm import tqdm
 
-from fpkit.assembly.programs import Compiled, compiled
 from fpkit.errors import DataError, FPError, MissingValueError
 from fpkit.linalg import Array
 from fpkit.solver.api import solve
@@ -16,19 +15,21 @@ from fpkit.solver.batch.draws import Draws
 from fpkit.solver.batch.outcome import left_as_it_was
 from fpkit.solver.batch.result import BatchResult
 from fpkit.solver.convex import goes_to_cvxpy
+from fpkit.solver.loop import Climb
 from fpkit.solver.options import Options
-from fpkit.solver.planning import prepare
+from fpkit.solver.planning import as_it_ran, prepare
+from fpkit.solver.program_method import ProgramMethod
 from fpkit.solver.result import Plan
-from fpkit.solver.run import Clock, settled_because
-from fpkit.solver.setup import Setup
-from fpkit.solver.starting import Start, change_since_solved
-from fpkit.solver.weighted.method import Weighted
-from fpkit.solver.weighted.together import climb_together
+from fpkit.solver.run import Clock, Runs
+from fpkit.solver.starts import Starts
+from fpkit.solver.stopping import note_residuals, stop_reason
 from fpkit.threads import block_parallelism, each
 
 REFUSED = "refused"
 #: The data of this many chunks are gathered at a time, and then go to the threads.
 _CHUNKS = 8
+#: Up to this many draws are not worth a second thread.
+_FEWEST_SPLIT = 256
 
 
 class Batch:
@@ -41,6 +42,7 @@ class Batch:
         self.points = np.full((count, self.model.layout.size), np.nan)
         self.iterations = np.zeros(count, int)
         self.plan: Plan | None = None
+        self.phases: dict[str, None] = {}  # that have run, in order
 
     def result(self) -> BatchResult:
         for draw, flaw in self.draws.flaws.items():
@@ -65,6 +67,7 @@ class Batch:
             self.iterations,
             self.residuals,
         )
+        plan = as_it_ran(plan, self.phases)
         plan = replace(plan, reason=f"{plan.reason}; solved {how}")
         return BatchResult(*outcomes, plan, self.model.layout, self.points)
 
@@ -90,6 +93,7 @@ class Batch:
                 self.points[draw] = self.model.layout.current()
         self.values[draw], self.residuals[draw] = result.value, result.stationarity
         self.iterations[draw], self.plan = result.iterations, self.plan or result.plan
+        self.phases.update(dict.fromkeys(name for name, _ in result.phases))
         self._end(draw, result.status, result.stop_reason)
 
     def _together(self, draws: Array) -> None:
@@ -99,50 +103,50 @@ class Batch:
             if goes_to_cvxpy(self.problem, self.options):
                 return
             with suppress(DataError):
-                setup = prepare(self.model, self.options)
-                if not isinstance(setup.method, Weighted) or setup.method.region.is_empty:
+                plan, method = prepare(self.model, self.options)
+                if not isinstance(method, ProgramMethod) or plan.kernel != "general":
                     return
-                return self._in_chunks(setup, setup.method, draws, *self._starts(setup))
+                if not method.region.is_empty:
+                    self.plan = plan
+                    self._in_chunks(method, draws, *self._starts(method))
+                return
 
-    def _starts(self, setup: Setup) -> tuple[Array, bool]:
-        """The points that `solve` would draw, and whether the data must still lead the first."""
-        starts = setup.starts(self.model, setup.method, self.options)
-        given = self.model.layout.current()
+    def _starts(self, method: ProgramMethod) -> tuple[Array, bool]:
+        """The points that `solve` would draw, and whether the data must still turn the first."""
+        starts, given = Starts(method, self.options, self.clock), self.model.layout.current()
         is_drawn = not self.options.warm_start or bool(np.isnan(given).all())
-        is_drawn |= change_since_solved(self.model, given) is not None  # it suits other data
-        first: Start = starts.drawn(spread=False) if is_drawn else starts.first(given)
+        is_drawn |= self.model.memory.change_since_solved(given) is not None  # it suits other data
+        first = starts.drawn(spread=False) if is_drawn else starts.first(given)
         others = [starts.draw(spread=True) for _ in range(self.options.starts - 1)]
-        return np.array([first.launch.point, *others]), is_drawn and self.options.seed == 0
+        return np.vstack([first.launch.points, *others]), is_drawn
 
     def _in_chunks(
-        self, setup: Setup, method: Weighted, draws: Array, starts: Array, led: bool
+        self, method: ProgramMethod, draws: Array, starts: Array, is_drawn: bool
     ) -> None:
-        program, self.plan = compiled(self.model), setup.plan
-        size = max(1, method.terrain.batch_size(method.region) // len(starts))
+        size = max(1, method.batch_size() // len(starts))
         pairs = -(-draws.size // (2 * size))  # an even number of chunks keeps two cores busy
-        chunks = np.array_split(draws, 2 * pairs if draws.size > min(size, 256) else 1)
+        chunks = np.array_split(draws, 2 * pairs if draws.size > min(size, _FEWEST_SPLIT) else 1)
 
-        def climb(chunk: tuple[Array, Weighted]) -> None:
+        def climb(chunk: tuple[Array, ProgramMethod]) -> None:
             members, own = chunk
             points = np.tile(starts, (members.size, 1, 1))
-            own.clock = self.clock
-            if led:
-                points[:, 0] = setup.starts(self.model, own, self.options).turned(points[:, 0])
+            if is_drawn:
+                drawn = own.at(points[:, 0])
+                points[:, 0] = Starts(own, self.options, self.clock).turned(drawn).points
             self._climb(own, members, points)
 
         for first in range(0, len(chunks), _CHUNKS):
-            bound = [
-                self._bound(program, method, chunk)
-                for chunk in chunks[first : first + _CHUNKS]
-                if chunk.size
-            ]
+            some = [chunk for chunk in chunks[first : first + _CHUNKS] if chunk.size]
+            bound = [self._with_data(method, chunk) for chunk in some]
             each(climb, [chunk for chunk in bound if chunk[0].size])
         for draw in draws[self.statuses[draws] == cp.OPTIMAL][:1]:
             self.draws.select(draw)
             audit(self.problem, self.model, self.points[draw], self.values[draw])
 
-    def _bound(self, program: Compiled, method: Weighted, draws: Array) -> tuple[Array, Weighted]:
+    def _with_data(self, method: ProgramMethod, draws: Array) -> tuple[Array, ProgramMethod]:
         """The method with these draws' data, for those of them that meet the program's premises."""
+        program = method.compiled
+        assert program is not None
         values = {
             recipe: self.draws.values(recipe, shape, draws)
             for recipe, shape in program.shapes.items()
@@ -156,32 +160,27 @@ class Batch:
         instance = program.instance(
             lambda r: values[r][fit] if len(values[r]) > 1 and fit.any() else values[r]
         )
-        return draws[fit], Weighted(method.terrain, instance, method.region, method.probes)
+        return draws[fit], replace(method, instance=instance)
 
-    def _climb(self, method: Weighted, draws: Array, points: Array) -> None:
-        options, (count, starts, size) = self.options, points.shape
-        method.instance = method.instance.take(np.arange(count).repeat(starts))
-        ascent = method.ascent(points.reshape(-1, size))
-        found = climb_together(ascent, options.tol, options.max_iters, self.clock)
-        best = found.values.reshape(count, starts).argmax(axis=1) + starts * np.arange(count)
-        self.values[draws] = self.model.sense * found.values[best]
-        self.points[draws] = found.points[best]
-        self.residuals[draws] = found.residuals[best]
-        self.iterations[draws] = found.iterations[best]
-        converged, is_finite = found.converged[best], np.isfinite(found.values[best])
-        if method.region.free.any():  # a rise without end would look converged, too
-            converged &= ~method.may_rise(found.points[best], found.values[best], best)
-        close = found.residuals[best] <= options.tol
-        limited = is_finite & ~found.converged[best] & (found.iterations[best] >= options.max_iters)
-        limited &= not method.region.free.any() or options.max_iters < 32
-        late = is_finite & ~converged & ~limited & self.clock.is_up()
-        for chosen, status, reason in (
-            (converged & close, cp.OPTIMAL, settled_because(True)),
-            (converged & ~close, cp.OPTIMAL, settled_because(False)),
-            (limited, cp.USER_LIMIT, f"reached max_iters = {options.max_iters}"),
-            (late, cp.USER_LIMIT, f"reached time_limit = {self.clock.limit} s"),
-        ):
-            self._end(draws[chosen], status, reason)
-        left = draws[self.statuses[draws] == ""]
-        self.values[left] = self.points[left] = self.residuals[left] = np.nan
-        self.iterations[left] = 0
+    def _climb(self, method: ProgramMethod, draws: Array, points: Array) -> None:
+        """From points of shape (draws, starts, size). A draw that finds no feasible point is left
+        for `_alone`, which can say more of it."""
+        count, starts, size = points.shape
+        method = replace(method, instance=method.instance.take(np.arange(count).repeat(starts)))
+        start = method.at(points.reshape(-1, size))
+        runs = Climb(method, self.options, self.clock, Runs(start, 0.0), start).run()
+        best = runs.merits.reshape(count, starts).argmax(axis=1) + starts * np.arange(count)
+        draws, best = draws[runs.values[best] > -np.inf], best[runs.values[best] > -np.inf]
+        note_residuals(method, runs, best)
+        merits = runs.merits[best]
+        self.values[draws], self.iterations[draws] = (
+            self.model.sense * merits,
+            runs.iterations[best],
+        )
+        self.points[draws] = np.where(np.isfinite(merits)[:, None], runs.points[best], np.nan)
+        self.residuals[draws] = np.where(np.isfinite(merits), runs.residuals[best], np.nan)
+        self.phases.update(dict.fromkeys(entry.phase for entry in runs.log[1:]))
+        for draw, member in zip(draws.tolist(), best.tolist(), strict=True):
+            self.statuses[draw] = runs.status(member)
+            self.reasons[draw] = stop_reason(runs, member, self.options)
+        self.bar.update(draws.size)

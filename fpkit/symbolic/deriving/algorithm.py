@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.symbolic.deriving import algebra as al
-from fpkit.symbolic.deriving.collecting import Quadratic, whole_of
+from fpkit.symbolic.deriving.collecting import Coefficients, whole_of
 from fpkit.symbolic.deriving.lifting import Call
 from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Family, Node
+from fpkit.symbolic.deriving.nodes import Node, SymbolFamily
 from fpkit.symbolic.deriving.weighting import free_symbol
 
 
@@ -26,7 +26,7 @@ _CEILINGS: dict[str, Callable[[Node], Node]] = {
 }
 
 
-def collected(quadratic: Quadratic, is_power: bool) -> Node:
+def collected(quadratic: Coefficients, is_power: bool) -> Node:
     """2 Re tr(Xᴴ Λ) − tr(Xᴴ L X)."""
     X, linear, curvature = quadratic
     X = al.power(X, 0.5) if is_power else X
@@ -50,12 +50,12 @@ class Moves:
     """The closed-form updates. Variables that share a budget share η and λ."""
 
     def __init__(
-        self, quadratics: list[Quadratic], sets: list[Node], names: Names, is_power: bool
+        self, quadratics: list[Coefficients], sets: list[Node], names: Names, is_power: bool
     ) -> None:
         self.quadratics, self.names, self.is_power = quadratics, names, is_power
         self.sets = sets
         self.is_coupled = is_power or any(len(relation.variables) > 1 for relation in sets)
-        self.families: dict[tuple[str, Family | None], Family] = {}
+        self.families: dict[tuple[str, SymbolFamily | None], SymbolFamily] = {}
         self._ceiling: Node | None = None
 
     def exact(self) -> list[Node]:
@@ -97,7 +97,7 @@ class Moves:
             parts.append(_form(change, al.subtract(flat, quadratic.curvature)))
         return al.add(*parts)
 
-    def _unknown(self, quadratic: Quadratic) -> Node:
+    def _unknown(self, quadratic: Coefficients) -> Node:
         return al.power(quadratic.target, 0.5) if self.is_power else quadratic.target
 
     def _move(self, X: Node, best: Node, is_projected: bool) -> Node:
@@ -105,7 +105,7 @@ class Moves:
         best = Node("call", [best], X.shape, Call("𝒫")) if is_projected else best
         return Node("relation", [X, best], detail="←")
 
-    def _anchor(self, quadratic: Quadratic) -> Node:
+    def _anchor(self, quadratic: Coefficients) -> Node:
         own = quadratic.linear.detail
         return self._family("Z", own.family, "held").define(own.index, self._unknown(quadratic))
 
@@ -121,7 +121,9 @@ class Moves:
             self._ceiling = self._family("λ", None, "held").define((), al.function("max", *each))
         return self._ceiling
 
-    def _family(self, letter: str, owner: Family | None, role: str, note: str = "") -> Family:
+    def _family(
+        self, letter: str, owner: SymbolFamily | None, role: str, note: str = ""
+    ) -> SymbolFamily:
         if (letter, owner) not in self.families:
             self.families[letter, owner] = self.names.family(letter, role, note)
         return self.families[letter, owner]

@@ -15,17 +15,17 @@ from fpkit.symbolic.deriving.algorithm import Moves, collected
 from fpkit.symbolic.deriving.bounding import ABOVE, BELOW, Bounding, dual
 from fpkit.symbolic.deriving.collecting import Collecting
 from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Family, Node, nodes_in
+from fpkit.symbolic.deriving.nodes import Node, SymbolFamily, nodes_in
 from fpkit.symbolic.deriving.notation import described, notation
 from fpkit.symbolic.deriving.problem import written
 from fpkit.symbolic.deriving.rolling import Rolling
 from fpkit.symbolic.deriving.slopes import sign_of
-from fpkit.symbolic.deriving.weighting import Part, Weighting
+from fpkit.symbolic.deriving.weighting import WeightedPart, Weighting
 from fpkit.symbolic.families import ForAll
 from fpkit.symbolic.statements import Statement
 
 
-class Method(NamedTuple):
+class Approach(NamedTuple):
     """What the solver will do. There is no plan while parameters lack their values."""
 
     plan: Plan | None
@@ -38,14 +38,14 @@ class _Draft(NamedTuple):
     """A section before its indices have letters. A family stands for its definition."""
 
     title: str
-    contents: list[Family | Node]
+    contents: list[SymbolFamily | Node]
     remark: str = ""
 
 
 class Author:
     """First derives everything, so that all symbols have their names, and then writes it down."""
 
-    def __init__(self, problem: cp.Problem, method: Method) -> None:
+    def __init__(self, problem: cp.Problem, method: Approach) -> None:
         self.method, self.names = method, Names()
         self.sense = 1 if isinstance(problem.objective, cp.Maximize) else -1
         self.problem = written(problem, method.simple, self.names)
@@ -55,9 +55,9 @@ class Author:
         self.step = method.plan.step if method.plan else "exact" if self.is_sum else "weighted"
         self.bounding = Bounding(self.terms, self.names, inline=self.is_sum)
         self.rolling = Rolling(self.names)
-        self._shown: set[Family] = {self.f.detail.family}
+        self._shown: set[SymbolFamily] = {self.f.detail.family}
         self.weighting = Weighting(self.terms, self.names)
-        self._unprinted: list[Family] = []
+        self._unprinted: list[SymbolFamily] = []
         self._first_collected = inf
         self._moves: list[Node] = []
         self._implicit: list[str] = []
@@ -92,7 +92,7 @@ class Author:
             for part, side in _signed_parts(self.problem.objective, self.sense)
         )
 
-    def _new_families(self) -> list[Family | Node]:
+    def _new_families(self) -> list[SymbolFamily | Node]:
         """The abbreviations that were made since this was last asked."""
         new = [x for x in self.names.families if x.role == "defined" and x not in self._shown]
         self._shown.update(new)
@@ -159,7 +159,7 @@ class Author:
         left, right = relation.args
         return al.rebuilt(relation, [self.bounding.of(left, side), self.bounding.of(right, -side)])
 
-    def _weighted(self) -> tuple[list[Part], Node, list[_Draft]]:
+    def _weighted(self) -> tuple[list[WeightedPart], Node, list[_Draft]]:
         """The parts with their weights, and the bound that the step climbs."""
         self.weighting.add(self.problem.objective, self.sense)
         self.weighting.add_constraints(self.problem.hard)
@@ -184,7 +184,7 @@ class Author:
         letters, rule = self.problem.letters, self.method.curvature
         self._implicit = list(dict.fromkeys(x for k, x in letters.items() if k not in explicit))
         is_whole = not self._implicit and len(self.method.blocks) == 1
-        lines: list[Family | Node] = []
+        lines: list[SymbolFamily | Node] = []
         if is_whole:
             form = al.product(sign, al.add(*(collected(x, is_power) for x in quadratics)))
             rest = self.names.family("const", "held").define((), al.subtract(climbed, form))
@@ -223,7 +223,7 @@ class Author:
         ]
 
     def _section(self, draft: _Draft) -> Section:
-        families = [x for x in draft.contents if isinstance(x, Family)]
+        families = [x for x in draft.contents if isinstance(x, SymbolFamily)]
         self._shown.update(families)
         lines = [line for family in families for line in self.rolling.definitions(family)]
         lines += self._relations([x for x in draft.contents if isinstance(x, Node)])

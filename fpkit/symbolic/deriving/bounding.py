@@ -7,41 +7,41 @@ from collections.abc import Hashable
 
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.names import OVER, RING, UNDER, Names, marked
-from fpkit.symbolic.deriving.nodes import Family, Node, meaning_of, remembering
+from fpkit.symbolic.deriving.nodes import Node, SymbolFamily, meaning_of, remembering
 from fpkit.symbolic.deriving.patterns import Forms
 from fpkit.symbolic.deriving.slopes import bend_of, sign_of, slopes, square_bend, tangent
-from fpkit.symbolic.deriving.terms import Term, Terms
+from fpkit.symbolic.deriving.terms import PrintedTerm, PrintedTerms
 
 BELOW, ABOVE = 1, -1
 
 
-def gamma(term: Term) -> Node:
+def gamma(term: PrintedTerm) -> Node:
     return term.symbol("gamma", "Γ", "held", al.ratio(term.A, term.B))
 
 
-def emphasis(term: Term) -> Node:
+def emphasis(term: PrintedTerm) -> Node:
     """I + Γ for a rate, which weights the ratio that the Lagrangian dual transform leaves."""
     if term.kind.name != "rate":
         return al.ONE
     return al.add(al.identity(term.A.shape[1]), gamma(term))
 
 
-def total(term: Term) -> Node:
+def total(term: PrintedTerm) -> Node:
     """The denominator of the ratio that the quadratic transform gets."""
     if term.kind.name != "rate":
         return term.B
     return term.symbol("total", "U", "defined", al.add(term.B, al.gram(term.A)))
 
 
-def receiver(term: Term) -> Node:
+def receiver(term: PrintedTerm) -> Node:
     return term.symbol("receiver", "Y", "held", al.product(al.inverse(total(term)), term.A))
 
 
-def _with_dual_part(term: Term, rest: Node) -> Node:
+def _with_dual_part(term: PrintedTerm, rest: Node) -> Node:
     return al.add(al.log_det(emphasis(term)), al.negative(al.trace(gamma(term))), rest)
 
 
-def dual(term: Term) -> Node:
+def dual(term: PrintedTerm) -> Node:
     """The Lagrangian dual transform of a rate."""
     weighted = al.product(emphasis(term), al.ratio(term.A, total(term)))
     return _with_dual_part(term, al.real(al.trace(weighted)))
@@ -58,9 +58,9 @@ def _at(node: Node, argument: Node, point: Node) -> Node:
 class Bounding:
     """With `inline`, a term's bound is written out where the term stood, without a symbol."""
 
-    def __init__(self, terms: Terms, names: Names, inline: bool) -> None:
+    def __init__(self, terms: PrintedTerms, names: Names, inline: bool) -> None:
         self.terms, self.names, self.inline = terms, names, inline
-        self.families: dict[Hashable, Family] = {}
+        self.families: dict[Hashable, SymbolFamily] = {}
         self.used: set[str] = set()  # the rules that call for a remark
         self._forms, self._done = Forms(), dict[tuple[Node, int], Node]()
         self._points: dict[Node, Node] = {}
@@ -129,7 +129,7 @@ class Bounding:
             return al.rebuilt(node, [self.of(entry, side) for entry in node.args])
         return self.of(node, side) if node.is_scalar else node
 
-    def _term(self, term: Term, side: int) -> Node:
+    def _term(self, term: PrintedTerm, side: int) -> Node:
         if term.quotient is not None and term.is_signed:
             return al.product(self.of(term.quotient, side), al.power(term.B, -1))
         if not term.is_simple:
@@ -143,7 +143,7 @@ class Bounding:
         bound = self._below(term)
         return bound if self.inline else term.symbol("below", "Q", "defined", bound)
 
-    def _below(self, term: Term) -> Node:
+    def _below(self, term: PrintedTerm) -> Node:
         """The quadratic transform: Aᴴ U⁻¹ A ⪰ Yᴴ A + Aᴴ Y − Yᴴ U Y."""
         A = term.A if term.quotient is None else al.power(self.of(term.quotient, BELOW), 0.5)
         larger, weight, Y = self.of(total(term), ABOVE), emphasis(term), receiver(term)
@@ -157,7 +157,7 @@ class Bounding:
             gain = al.real(al.trace(al.product(weight, inner)))
         return _with_dual_part(term, gain) if term.kind.name == "rate" else gain
 
-    def _above(self, term: Term) -> Node:
+    def _above(self, term: PrintedTerm) -> Node:
         """A smaller denominator makes a ratio larger, and a rate is concave in its ratio."""
         smaller = self.of(term.B, BELOW)
         if term.quotient is None:
@@ -207,7 +207,7 @@ class Bounding:
             self._points[node] = family.define((len(family.members),), node)
         return self._points[node]
 
-    def _family(self, key: Hashable, letter: str, role: str) -> Family:
+    def _family(self, key: Hashable, letter: str, role: str) -> SymbolFamily:
         if key not in self.families:
             self.families[key] = self.names.family(letter, role)
         return self.families[key]

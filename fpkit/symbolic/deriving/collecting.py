@@ -6,10 +6,10 @@ from typing import NamedTuple
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.bounding import Bounding, emphasis, receiver
 from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Family, Index, Node, meaning_of
+from fpkit.symbolic.deriving.nodes import Index, Node, SymbolFamily, meaning_of
 from fpkit.symbolic.deriving.slicing import columns_of, take
-from fpkit.symbolic.deriving.terms import Term, grams_of
-from fpkit.symbolic.deriving.weighting import Part
+from fpkit.symbolic.deriving.terms import PrintedTerm, grams_of
+from fpkit.symbolic.deriving.weighting import WeightedPart
 
 
 class Map(NamedTuple):
@@ -21,7 +21,7 @@ class Map(NamedTuple):
     offset: Node = al.ZERO
 
 
-class Quadratic(NamedTuple):
+class Coefficients(NamedTuple):
     """One variable's or block's Λ and L. For a power p, X is √p."""
 
     target: Node
@@ -39,7 +39,7 @@ def whole_of(target: Node) -> Node:
 class Collecting:
     """`implicit` holds the ids of the variables that enter in a way that has no short formula."""
 
-    def __init__(self, parts: list[Part], bounding: Bounding, names: Names) -> None:
+    def __init__(self, parts: list[WeightedPart], bounding: Bounding, names: Names) -> None:
         self.names, self.bounding = names, bounding
         self.implicit: set[int] = set()
         self.is_power = False
@@ -68,10 +68,10 @@ class Collecting:
             else:
                 self.implicit |= node.variables
 
-    def quadratics(self) -> list[Quadratic]:
+    def quadratics(self) -> list[Coefficients]:
         """With symbols for Λ and L, for each family of variables that has a formula for them."""
         variables = dict.fromkeys(map(whole_of, [*self._linear, *self._curvature]))
-        by_family: dict[Family, list[Node]] = defaultdict(list)
+        by_family: dict[SymbolFamily, list[Node]] = defaultdict(list)
         for variable in variables:
             by_family[variable.detail.family].append(variable)
         return [
@@ -81,7 +81,7 @@ class Collecting:
             for quadratic in self._quadratics(sorted(members, key=lambda x: x.detail.index))
         ]
 
-    def _quadratics(self, variables: list[Node]) -> list[Quadratic]:
+    def _quadratics(self, variables: list[Node]) -> list[Coefficients]:
         linear, curvature = self.names.family("Λ", "held"), self.names.family("L", "held")
         shared = not any(
             x in self._curvature for v in variables for x in self._targets(v) if x != v
@@ -107,7 +107,7 @@ class Collecting:
                     _index(own) if shared else (*_index(own), 0)[:rank],
                 )
                 symbols = linear.define(places[0], sums[0]), curvature.define(places[1], sums[1])
-                found.append(Quadratic(target, *symbols))
+                found.append(Coefficients(target, *symbols))
         return found
 
     def _targets(self, variable: Node) -> list[Node]:
@@ -115,7 +115,7 @@ class Collecting:
             return [take(variable, range(k, k + 1), range(1)) for k in range(variable.shape[0])]
         return self._blocks[variable] or [variable]
 
-    def _term(self, term: Term, weight: Node) -> None:
+    def _term(self, term: PrintedTerm, weight: Node) -> None:
         Y, C = receiver(term), emphasis(term)
         self._reward(term.A, al.product(weight, Y, C))
         if (grams := grams_of(term.B)) is None:
@@ -156,7 +156,7 @@ class Collecting:
             for target in counts.elements():
                 self._curvature[target].append(share)
 
-    def _power_term(self, term: Term, weight: Node) -> None:
+    def _power_term(self, term: PrintedTerm, weight: Node) -> None:
         """w (1 + γ) (2 y √a − y² (a + b)), where a is one power and b is a sum of them."""
         assert term.quotient is not None
         signal, noise = _powers(term.quotient), _powers(term.B)

@@ -7,7 +7,7 @@ import numpy as np
 from fpkit.linalg import Array
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Family, Index, Node
+from fpkit.symbolic.deriving.nodes import Index, Node, SymbolFamily
 from fpkit.symbolic.deriving.patterns import Forms, Group, deciding
 
 #: The customary letters for a number, by where it stands.
@@ -47,7 +47,7 @@ class _Labels:
     def __init__(self, names: Names) -> None:
         self.names, self.forms = names, Forms()
         self._places: list[_Place] = []
-        self._scalars: list[tuple[str, Family]] = []
+        self._scalars: list[tuple[str, SymbolFamily]] = []
 
     def of(self, nodes: list[Node], indices: Array, role: str) -> list[Node]:
         """Nodes of one form, each with the values of the indices around it."""
@@ -86,7 +86,7 @@ class _Labels:
         if indices[0] == () and al.is_short(value := values[()]):
             return [al.literal(value)] * len(nodes)
 
-        def agrees(family: Family) -> bool:
+        def agrees(family: SymbolFamily) -> bool:
             known, shared = family.members, values.keys() & family.members.keys()
             enough = len(shared) >= min(len(values), 2)
             return enough and all(known[k].detail.meaning == values[k] for k in shared)
@@ -101,7 +101,7 @@ class _Labels:
     def matrix_symbols(self) -> dict[Node, Node]:
         """The places with most matrices name them, so that H[k, k] is seen as one of H[k, j]."""
         symbols: dict[Node, Node] = {}
-        families: list[Family] = []
+        families: list[SymbolFamily] = []
         for place in sorted(self._places, key=lambda place: -len(set(place.members.values()))):
             new = {index: node for index, node in place.members.items() if node not in symbols}
             if not new:
@@ -119,7 +119,9 @@ class _Labels:
         return symbols
 
 
-def _with_a_gap_for(place: _Place, families: list[Family]) -> tuple[Family | None, int | None]:
+def _with_a_gap_for(
+    place: _Place, families: list[SymbolFamily]
+) -> tuple[SymbolFamily | None, int | None]:
     """A family H[k, j] that lacks just the H[k, k], and the index that comes twice in those."""
     shapes = {node.shape for node in place.members.values()}
     for family in families:

@@ -31,7 +31,7 @@ from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array, dense
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.names import Names, leaf_symbol
-from fpkit.symbolic.deriving.nodes import Family, Node, Shape
+from fpkit.symbolic.deriving.nodes import Node, Shape, SymbolFamily
 from fpkit.symbolic.deriving.slicing import columns_of, take
 from fpkit.symbolic.translating.bindings import given_name
 from fpkit.symbolic.translating.probe import Probe
@@ -70,7 +70,7 @@ class Lifting:
         self._matrices = names.of_leaves(leaves)
         self._entries: dict[tuple[int, int], Node] = {}
         self._arrays: dict[tuple[Any, int], Any] = {}
-        self._opaque: dict[tuple[str, bool], Family] = {}
+        self._opaque: dict[tuple[str, bool], SymbolFamily] = {}
         self._probe = Probe(trusting=True)
 
     def matrix(self, node: cp.Expression) -> Node:

@@ -7,7 +7,7 @@ from itertools import chain, count
 
 import cvxpy as cp
 
-from fpkit.symbolic.deriving.nodes import Family, Index, Node
+from fpkit.symbolic.deriving.nodes import Index, Node, SymbolFamily
 from fpkit.symbolic.translating.bindings import given_name
 
 #: Combining accents. The first three tell groups apart; the others mark bounds and held values.
@@ -24,7 +24,7 @@ class Names:
     """Hands out families, and keeps them in the order in which they were made."""
 
     def __init__(self) -> None:
-        self.families: list[Family] = []
+        self.families: list[SymbolFamily] = []
         self.taken = {"I"}
 
     def fresh(self, *letters: str) -> str:
@@ -35,14 +35,14 @@ class Names:
         self.taken.add(name)
         return name
 
-    def family(self, letters: str | tuple[str, ...], role: str, note: str = "") -> Family:
+    def family(self, letters: str | tuple[str, ...], role: str, note: str = "") -> SymbolFamily:
         return self.exactly(
             self.fresh(*[letters] if isinstance(letters, str) else letters), role, note
         )
 
-    def exactly(self, name: str, role: str, note: str = "") -> Family:
+    def exactly(self, name: str, role: str, note: str = "") -> SymbolFamily:
         self.taken.add(name)
-        self.families.append(Family(name, role, note))
+        self.families.append(SymbolFamily(name, role, note))
         return self.families[-1]
 
     def of_leaves(self, leaves: list[cp.Expression]) -> dict[int, Node]:
@@ -84,7 +84,7 @@ class Names:
         return name if is_free else self.fresh(name or "X"), indices if usable else counted
 
 
-def leaf_symbol(family: Family, index: Index, leaf: cp.Expression) -> Node:
+def leaf_symbol(family: SymbolFamily, index: Index, leaf: cp.Expression) -> Node:
     """A symbol that stands for a CVXPY expression; a vector is a column."""
     rows = (*leaf.shape, 1)[0]
     like = Node("leaf", (), (rows, leaf.size // rows), is_complex=leaf.is_complex())

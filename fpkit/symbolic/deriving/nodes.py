@@ -67,7 +67,7 @@ class Node:
 
 
 @dataclass(eq=False)
-class Family:
+class SymbolFamily:
     """Symbols that share a letter.
 
     The `role` says what a member's meaning is. For "variable", "parameter", "data", "opaque" and
@@ -84,7 +84,7 @@ class Family:
     def symbol(self, index: Index, meaning: Any, like: Node) -> Node:
         """The member at this index. It is made if it is new, with the shape and kind of `like`."""
         if index not in self.members:
-            detail = Member(self, index, meaning)
+            detail = FamilyMember(self, index, meaning)
             node = Node("symbol", (), like.shape, detail, like.is_complex, like.is_hermitian)
             if self.role != "held":
                 node.variables, node.is_affine = like.variables, like.is_affine
@@ -96,8 +96,8 @@ class Family:
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
-    family: Family
+class FamilyMember:
+    family: SymbolFamily
     index: Index
     meaning: Any
 

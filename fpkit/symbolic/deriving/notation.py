@@ -10,7 +10,7 @@ import sympy as sp
 from fpkit.expressions.describe import describe
 from fpkit.linalg import Array
 from fpkit.symbolic.deriving.algebra import value_of
-from fpkit.symbolic.deriving.nodes import Family
+from fpkit.symbolic.deriving.nodes import SymbolFamily
 from fpkit.symbolic.deriving.rolling import Rolling
 from fpkit.symbolic.statements import Statement, quoted
 from fpkit.symbolic.translating.bindings import indices_of, owner
@@ -78,7 +78,7 @@ def _general(symbol: sp.Basic) -> sp.Basic:
     return sp.MatrixSymbol(name, *symbol.shape) if symbol.is_Matrix else sp.Symbol(name)
 
 
-def described(node: cp.Expression | cp.Constraint, families: list[Family]) -> str:
+def described(node: cp.Expression | cp.Constraint, families: list[SymbolFamily]) -> str:
     """In CVXPY's words, with our letters for the leaves that have no name there."""
     letters = {
         member.detail.meaning.name(): family.name
@@ -90,7 +90,7 @@ def described(node: cp.Expression | cp.Constraint, families: list[Family]) -> st
     return re.sub(r"\b(var|param)\d+", lambda x: letters.get(x[0], x[0]), describe(node, 4))
 
 
-def _words(family: Family, families: list[Family]) -> str:
+def _words(family: SymbolFamily, families: list[SymbolFamily]) -> str:
     members = [family.members[index] for index in sorted(family.members)]
     first, plural = members[0], "s" * (len(members) > 1)
     if family.role == "free":

@@ -12,7 +12,7 @@ from fpkit.symbolic.deriving.labelling import labelled
 from fpkit.symbolic.deriving.lifting import Lifting
 from fpkit.symbolic.deriving.names import Names
 from fpkit.symbolic.deriving.nodes import Node
-from fpkit.symbolic.deriving.terms import Terms
+from fpkit.symbolic.deriving.terms import PrintedTerms
 from fpkit.symbolic.deriving.tidying import tidied
 
 
@@ -22,7 +22,7 @@ class Written(NamedTuple):
     #: The relations that are no simple sets, and so need bounds or multipliers.
     hard: list[Node]
     cones: list[cp.Constraint]
-    terms: Terms
+    terms: PrintedTerms
     #: For each variable's id, the letter under which it appears.
     letters: dict[int, str]
 
@@ -39,7 +39,7 @@ def written(problem: cp.Problem, simple: set[int], names: Names) -> Written:
             own.family.nonnegative.add(own.index)
     found = [_relations(lifting, constraint) for constraint in constraints]
     nodes = [lifting.matrix(roots[0]), *(relation for own in found for relation in own or ())]
-    terms = Terms(labelled(tidied(nodes, names), names), names)
+    terms = PrintedTerms(labelled(tidied(nodes, names), names), names)
     objective, *relations = terms.roots
     positions = [position for position, own in enumerate(found) for _ in own or ()]
     hard = [x for x, k in zip(relations, positions, strict=True) if k not in simple and x.variables]

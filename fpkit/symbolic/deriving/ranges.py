@@ -32,7 +32,7 @@ class Context(NamedTuple):
         return Context(self.letters, self.values[rows])
 
 
-class Ranges:
+class IndexRanges:
     def __init__(self, names: Names) -> None:
         self.names = names
         self.spans: dict[sp.Symbol, range] = {}

@@ -12,9 +12,9 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from fpkit.linalg import Array
 from fpkit.symbolic.deriving.lifting import Call
 from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Family, Index, Node
+from fpkit.symbolic.deriving.nodes import Index, Node, SymbolFamily
 from fpkit.symbolic.deriving.patterns import Forms, Group, Indices, counted
-from fpkit.symbolic.deriving.ranges import Context, Ranges
+from fpkit.symbolic.deriving.ranges import Context, IndexRanges
 from fpkit.symbolic.families import (
     ForAll,
     Held,
@@ -43,12 +43,13 @@ class Rolling:
     """`bindings` collects what each symbol that has been written stands for."""
 
     def __init__(self, names: Names) -> None:
-        self.names, self.forms, self.ranges = names, Forms(), Ranges(names)
+        self.names, self.forms, self.ranges = names, Forms(), IndexRanges(names)
         self.bindings: dict[Any, Any] = {}
-        self.written: dict[Family, sp.Basic] = {}  # each family, with as many letters as it had
+        #: Each family, with as many letters as it had.
+        self.written: dict[SymbolFamily, sp.Basic] = {}
         self.functions: dict[Call, Any] = {}
         self.has_slices = False
-        self._labels: dict[Family, Any] = {}
+        self._labels: dict[SymbolFamily, Any] = {}
 
     def one(self, node: Node) -> sp.Basic:
         return self.of([node], Context())
@@ -80,7 +81,7 @@ class Rolling:
             group = Group(np.zeros(len(rows), int), [nodes[row] for row in rows])
             yield from (_over(ForAll, *part) for part in self._under(group, Context()))
 
-    def definitions(self, family: Family) -> list[Statement]:
+    def definitions(self, family: SymbolFamily) -> list[Statement]:
         """A statement for each form among the members, which is also put into the bindings."""
         symbols, context, condition = list(family.members.values()), Context(), sp.true
         if len(symbols) > 1:
@@ -170,7 +171,7 @@ class Rolling:
         self.written[family] = max(self.written.get(family, symbol), symbol, key=_letters_in)
         return symbol
 
-    def _label(self, family: Family) -> Any:
+    def _label(self, family: SymbolFamily) -> Any:
         """A variable and its blocks share a letter, so an assumption tells the second apart."""
         first = next(iter(family.members.values()))
         if len(family.members) == 1:

@@ -7,13 +7,20 @@ from typing import NamedTuple
 
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Family, Index, Node, meaning_of, nodes_in, remembering
+from fpkit.symbolic.deriving.nodes import (
+    Index,
+    Node,
+    SymbolFamily,
+    meaning_of,
+    nodes_in,
+    remembering,
+)
 from fpkit.symbolic.deriving.patterns import Forms
 from fpkit.symbolic.deriving.slopes import sign_of, square_bend
 
 
 @dataclass(eq=False)
-class Kind:
+class TermKind:
     """Terms of one form, with the families that were made for them, by purpose.
 
     The `name` is "rate" for log det(I + Aᴴ B⁻¹ A), "trace" for tr(Aᴴ B⁻¹ A), or "matrix" for
@@ -22,7 +29,7 @@ class Kind:
 
     name: str
     names: Names
-    families: dict[str, Family] = field(default_factory=dict)
+    families: dict[str, SymbolFamily] = field(default_factory=dict)
 
     def symbol(self, purpose: str, letter: str, role: str, index: Index, meaning: Node) -> Node:
         if purpose not in self.families:
@@ -30,8 +37,8 @@ class Kind:
         return self.families[purpose].define(index, meaning)
 
 
-class Term(NamedTuple):
-    kind: Kind
+class PrintedTerm(NamedTuple):
+    kind: TermKind
     place: Index
     A: Node
     B: Node
@@ -78,21 +85,21 @@ def grams_of(node: Node) -> list[tuple[Node, Node]] | None:
     return pairs
 
 
-class Terms:
+class PrintedTerms:
     """`roots` are the given ones with a symbol in place of each term."""
 
     def __init__(self, roots: list[Node], names: Names) -> None:
-        self.names, self.kinds = names, list[Kind]()
-        self.of: dict[Node, Term] = {}
+        self.names, self.kinds = names, list[TermKind]()
+        self.of: dict[Node, PrintedTerm] = {}
         self._parts: dict[tuple[Node, ...], tuple[Node, Node]] = {}
         marked = remembering(lambda node: self._recognised(node) or self._inside(node))
         self._marked = marked
         roots = list(map(marked, roots))
-        self._places: dict[Node, tuple[Kind, Index]] = {}
+        self._places: dict[Node, tuple[TermKind, Index]] = {}
         found, forms = [node for node in nodes_in(roots) if node.op == "term"], Forms()
         for rows in forms.grouped(found):
             nodes = [found[row] for row in rows]
-            self.kinds.append(kind := Kind(nodes[0].detail, names))
+            self.kinds.append(kind := TermKind(nodes[0].detail, names))
             self._places |= {
                 x: (kind, k) for x, k in zip(nodes, forms.indices_of(nodes), strict=True)
             }
@@ -108,7 +115,7 @@ class Terms:
             return self.names.family("J", "defined").define((), al.rebuilt(node, parts))
         if node.op != "term":
             return al.rebuilt(node, parts)
-        term = Term(*self._places[node], *parts)
+        term = PrintedTerm(*self._places[node], *parts)
         if node.args not in self._parts:  # a rate and an SINR may have the same
             letters = "ND" if term.is_outer else "AB"
             above = term.symbol("numerator", letters[0], "defined", term.quotient or term.A)
@@ -117,7 +124,7 @@ class Terms:
                 above,
                 term.symbol("denominator", letters[1], "defined", term.B),
             )
-        term = Term(term.kind, term.place, *self._parts[node.args])
+        term = PrintedTerm(term.kind, term.place, *self._parts[node.args])
         value = al.ratio(term.A, term.B)
         if node.detail == "rate":
             letter, value = "R", al.log_det(al.add(al.identity(value.shape[0]), value))

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Family, Node, nodes_in
+from fpkit.symbolic.deriving.nodes import Node, SymbolFamily, nodes_in
 from fpkit.symbolic.deriving.slicing import columns_of, take
 
 #: Beyond this length a row times a vector is not written as a sum over the vector's entries.
@@ -48,7 +48,7 @@ def _column_cuts(roots: list[Node]) -> dict[Node, list[range]]:
 
 def _blocks(cuts: dict[Node, list[range]], names: Names) -> dict[Node, Node]:
     """A symbol for each block, under its variable's letter with one index more."""
-    families: dict[Family, Family] = {}
+    families: dict[SymbolFamily, SymbolFamily] = {}
     symbols = {}
     for variable, spans in cuts.items():
         if variable.shape[0] > 1:

@@ -7,13 +7,13 @@ import cvxpy as cp
 
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Family, Node, meaning_of
+from fpkit.symbolic.deriving.nodes import Node, SymbolFamily, meaning_of
 from fpkit.symbolic.deriving.patterns import Forms
 from fpkit.symbolic.deriving.slopes import slopes, square_bend
-from fpkit.symbolic.deriving.terms import Terms
+from fpkit.symbolic.deriving.terms import PrintedTerms
 
 
-class Part(NamedTuple):
+class WeightedPart(NamedTuple):
     """`side * weight * node` stands in the sum that is maximised. The weight has no variables."""
 
     node: Node
@@ -21,7 +21,7 @@ class Part(NamedTuple):
     weight: Node
 
 
-def free_symbol(family: Family, index: tuple[int, ...], value: float) -> Node:
+def free_symbol(family: SymbolFamily, index: tuple[int, ...], value: float) -> Node:
     """A number that the solver finds. It is bound to a parameter, which the user may set."""
     return family.symbol(index, cp.Parameter(value=value), al.ONE)
 
@@ -29,10 +29,10 @@ def free_symbol(family: Family, index: tuple[int, ...], value: float) -> Node:
 class Weighting:
     """Hands slopes down by the chain rule, as far as terms, squares and affine parts."""
 
-    def __init__(self, terms: Terms, names: Names) -> None:
+    def __init__(self, terms: PrintedTerms, names: Names) -> None:
         self.terms, self.names, self.forms = terms, names, Forms()
-        self.multipliers: list[Family] = []
-        self.weights: list[Family] = []
+        self.multipliers: list[SymbolFamily] = []
+        self.weights: list[SymbolFamily] = []
         self._slopes: dict[tuple[Node, int], list[Node]] = defaultdict(list)
 
     def add(self, node: Node, side: int, weight: Node = al.ONE) -> None:
@@ -61,7 +61,7 @@ class Weighting:
             self.add(relation.args[0], side, multiplier)
             self.add(relation.args[1], -side, multiplier)
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[WeightedPart]:
         """Weights that change from point to point get a symbol."""
         found = []
         for side in (1, -1):
@@ -74,7 +74,7 @@ class Weighting:
                     is_shared = len(set(weights)) == 1
                     indices = [()] * len(group) if is_shared else self.forms.indices_of(group)
                     weights = list(map(family.define, indices, weights))
-                found += [Part(x, side, w) for x, w in zip(group, weights, strict=True)]
+                found += [WeightedPart(x, side, w) for x, w in zip(group, weights, strict=True)]
         return found
 
     def _multipliers(self, nodes: list[Node], letter: str, note: str, value: float) -> list[Node]:

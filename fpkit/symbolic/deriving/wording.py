@@ -5,8 +5,8 @@ from typing import NamedTuple
 from sympy.core.function import AppliedUndef
 
 from fpkit.solver.result import Plan
-from fpkit.symbolic.deriving.nodes import Family, Node, meaning_of, nodes_in
-from fpkit.symbolic.deriving.terms import Kind
+from fpkit.symbolic.deriving.nodes import Node, SymbolFamily, meaning_of, nodes_in
+from fpkit.symbolic.deriving.terms import TermKind
 from fpkit.symbolic.statements import Statement, quoted
 
 #: The sections on single terms, each with the purposes of the symbols that it defines.
@@ -29,7 +29,7 @@ class Course(NamedTuple):
     step: str
     plan: Plan | None
     implicit: list[str]  # the variables without a formula for their step
-    multipliers: list[Family]
+    multipliers: list[SymbolFamily]
     blocks: int
 
 
@@ -52,7 +52,7 @@ def dual(sense: int) -> str:
     )
 
 
-def on_terms(purpose: str, kinds: list[Kind]) -> str:
+def on_terms(purpose: str, kinds: list[TermKind]) -> str:
     def pairs(side: str) -> str:
         names = ((x.families[purpose].name, x.families["value"].name) for x in kinds)
         return ", and ".join(f"{quoted(bound)} lies {side} {quoted(term)}" for bound, term in names)

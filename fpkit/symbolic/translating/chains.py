@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from fpkit.symbolic.translating.matrices import Matrices
 
 
-class Link(NamedTuple):
+class ChainLink(NamedTuple):
     """One factor of a product."""
 
     node: sp.Basic
@@ -39,7 +39,7 @@ def is_fixed(node: cp.Expression) -> bool:
     return node.is_constant() and not node.parameters()
 
 
-def links_of(node: sp.Basic) -> tuple[list[sp.Basic], list[Link]]:
+def links_of(node: sp.Basic) -> tuple[list[sp.Basic], list[ChainLink]]:
     """A product's scalar factors, and its matrices from left to right."""
     if not is_matrix(node):
         return [node], []
@@ -56,10 +56,10 @@ def links_of(node: sp.Basic) -> tuple[list[sp.Basic], list[Link]]:
         return [sp.conjugate(x) if conjugates else x for x in scalars], flipped
     if isinstance(node, sp.MatPow) and node.exp.is_Integer and node.exp != 0:
         scalars, links = (
-            links_of(node.base) if node.exp > 0 else ([], [Link(node.base, inverted=True)])
+            links_of(node.base) if node.exp > 0 else ([], [ChainLink(node.base, inverted=True)])
         )
         return scalars * abs(node.exp), links * abs(node.exp)
-    return [], [Link(node)]
+    return [], [ChainLink(node)]
 
 
 class Chains:
@@ -69,7 +69,7 @@ class Chains:
 
     def product(self, node: sp.Basic, at: Points) -> cp.Expression:
         scalars, links = links_of(node)
-        if links == [Link(node)]:
+        if links == [ChainLink(node)]:
             return self._fractional_power(node, at)
         return self._scaled(scalars, self._chain(links, at), at)
 
@@ -122,7 +122,7 @@ class Chains:
             None if signal is None else rate(signal, self._hermitian(disturbance, below, "log det"))
         )
 
-    def _chain(self, links: list[Link], at: Points) -> cp.Expression:
+    def _chain(self, links: list[ChainLink], at: Points) -> cp.Expression:
         """The product, in which Aᴴ B⁻¹ A is a ratio, and which is a gram if it is X Xᴴ."""
         symbols = frozenset().union(*(self.matrices.scope.symbols(x.node) for x in links))
         at, _ = at.distinct(symbols)
@@ -130,7 +130,7 @@ class Chains:
             self._done[key] = self._new_chain(links, at)
         return self._done[key]
 
-    def _new_chain(self, links: list[Link], at: Points) -> cp.Expression:
+    def _new_chain(self, links: list[ChainLink], at: Points) -> cp.Expression:
         if len(links) == 1:
             return self._link(links[0], at)
         if stretch := self._ratio_in(links, at):
@@ -150,7 +150,7 @@ class Chains:
             raise ShapeError(f"Cannot multiply {names}: they are bound to the shapes {shapes}.")
         return reduce(operator.matmul, factors)
 
-    def _link(self, link: Link, at: Points) -> cp.Expression:
+    def _link(self, link: ChainLink, at: Points) -> cp.Expression:
         value = self.matrices.of(link.node, at)
         if link.inverted and is_fixed(value):
             try:
@@ -162,13 +162,13 @@ class Chains:
         value = cp.conj(value) if link.conjugated and value.is_complex() else value
         return value.T if link.transposed else value
 
-    def _mirrored(self, links: list[Link], at: Points) -> int:
+    def _mirrored(self, links: list[ChainLink], at: Points) -> int:
         """How many factors at the left end are the adjoints of those at the right end."""
         pairs = zip(links[: len(links) // 2], reversed(links), strict=False)
         odd_one = (k for k, (a, b) in enumerate(pairs) if not self._are_adjoint(a, b, at))
         return next(odd_one, len(links) // 2)
 
-    def _are_adjoint(self, left: Link, right: Link, at: Points) -> bool:
+    def _are_adjoint(self, left: ChainLink, right: ChainLink, at: Points) -> bool:
         if left.inverted != right.inverted:
             return False
         if left.node == right.node:
@@ -181,7 +181,7 @@ class Chains:
         ours = Counter(str(links_of(part)) for part in left.node.args)  # SymPy flips term by term
         return ours == Counter(str(links_of(raw(flip, part))) for part in right.node.args)
 
-    def _ratio_in(self, links: list[Link], at: Points) -> range:
+    def _ratio_in(self, links: list[ChainLink], at: Points) -> range:
         """The widest stretch Aᴴ B⁻¹ A with a Hermitian B."""
         widest = range(0)
         for middle in (k for k, link in enumerate(links) if link.inverted):
@@ -191,11 +191,11 @@ class Chains:
                 widest = max(widest, range(middle - reach, middle + reach + 1), key=len)
         return widest
 
-    def _is_denominator(self, link: Link, at: Points) -> bool:
+    def _is_denominator(self, link: ChainLink, at: Points) -> bool:
         return link.inverted and self.probe.is_hermitian(self.matrices.of(link.node, at))
 
     def _fraction(
-        self, links: list[Link], at: Points, factorise: bool
+        self, links: list[ChainLink], at: Points, factorise: bool
     ) -> tuple[cp.Expression, cp.Expression | None] | None:
         """(A, B) if some turn of the product is A Aᴴ B⁻¹, or (A, None) if one is A Aᴴ."""
         turns = sorted(_turns(links), key=lambda x: sum(k.transposed for k in x[: len(x) // 2]))
@@ -206,7 +206,7 @@ class Chains:
         roots = (self._root(turn, at, factorise) for turn in turns)
         return next(((root, None) for root in roots if root is not None), None)
 
-    def _root(self, links: list[Link], at: Points, factorise: bool) -> cp.Expression | None:
+    def _root(self, links: list[ChainLink], at: Points, factorise: bool) -> cp.Expression | None:
         """R with R Rᴴ equal to the product. Constants are factorised only if that is asked for."""
         reach = self._mirrored(links, at)
         outer, middle = links[:reach], links[reach : len(links) - reach]
@@ -244,7 +244,7 @@ class Chains:
         """tr (I + Aᴴ B⁻¹ A)⁻¹ = d − tr Aᴴ (B + A Aᴴ)⁻¹ A. CVXPY's `tr_inv` is for real matrices."""
         matrix = self.matrices.of(node, at)
         if is_fixed(matrix):
-            return cp.trace(self._link(Link(node, inverted=True), at))
+            return cp.trace(self._link(ChainLink(node, inverted=True), at))
         identity = np.eye(matrix.shape[0])
         rest = [x for x in _summands(matrix) if type(x) is not Ratio]
         if len(rest) == 1 == len(_summands(matrix)) - 1 and is_fixed(rest[0]):
@@ -294,7 +294,7 @@ def _real_trace(hermitian: cp.Expression) -> cp.Expression:
     return cp.real(cp.trace(hermitian)) if hermitian.is_complex() else cp.trace(hermitian)
 
 
-def _turns(links: list[Link]) -> Iterator[list[Link]]:
+def _turns(links: list[ChainLink]) -> Iterator[list[ChainLink]]:
     return (links[k:] + links[:k] for k in range(len(links)))
 
 

@@ -1,1 +1,0 @@
-"""What is maximised, at a point: its value, and the bound that touches there."""

@@ -1,0 +1,1 @@
+"""Values, gradients and curvature on arrays: the one form in which a problem is evaluated."""

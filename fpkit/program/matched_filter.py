@@ -1,0 +1,90 @@
+"""Directions for a first start: those in which a program's signals grow, or leak least."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fpkit.linalg import Array, modulus_squared, polar
+from fpkit.program.beamformers import blocks_in
+from fpkit.program.evaluation import Evaluation
+from fpkit.program.operations import Divide, Extremum, Memo, Operation, Square
+from fpkit.program.preconditioner import Preconditioner
+from fpkit.program.program import Instance
+from fpkit.program.ratios import Ratios
+from fpkit.program.sums.matrix_stage import MatrixSums
+from fpkit.program.sums.terms import Kind
+
+Rule = Callable[[Memo, int, Array], Array]
+
+
+def matched_filter(instance: Instance, points: Array, every_ratio: bool) -> Array:
+    """The gradient of the sum of the signals' singular values, for each member of the batch.
+
+    A signal is a numerator or a square that the objective or a constraint wants large. With
+    `every_ratio`, all scalar ratios count as wanted, since a weak one may not be worth having yet.
+    """
+    if isinstance(fused := instance.program.fused, MatrixSums):
+        return fused.sums.matched_filter(points[0])[None]
+    here = Evaluation(instance, points.copy())
+    seeds = np.zeros(here.outputs.shape)
+    seeds[:, : 1 + here.program.equalities.size] = np.append(True, ~here.program.equalities)
+    return here.gradients(seeds, rule=partial(_rule, every_ratio)).point
+
+
+def zero_forcing(instance: Instance, points: Array) -> Array | None:
+    """(Fᴴ F + η I)⁻¹ times the matched filter, if there are rates.
+
+    F holds the channels behind each rate's matched receiver, in units of its noise, and η is a
+    transmitter's beams over its power.
+    """
+    if isinstance(fused := instance.program.fused, MatrixSums):
+        forced = fused.sums.zero_forcing(points[0])
+        return None if forced is None else forced[None]
+    here, blocks = Evaluation(instance, points.copy()), blocks_in(instance.program, shared=True)
+    stages, seeds, weights = here.program.stages, {}, {}
+    for number, memo in here.memos.items():
+        if stages[number].operation == Ratios(Kind.RATE):
+            signal, factor = memo[:2]
+            levels = modulus_squared(factor[..., : factor.shape[-1], :]).sum(axis=-2).mean(axis=-1)
+            receivers = polar(signal) / np.sqrt(np.where(levels > 0, levels, 1))[..., None, None]
+            here.memos[number] = signal, factor, receivers, receivers
+            seeds[stages[number].operands[0]] = receivers.reshape(len(receivers), -1)
+            weights[number] = np.full(receivers.shape[:2], 0.5)
+    if not seeds:
+        return None
+    gradients = here.carried_back(seeds, (len(here.points),))
+    idle = {
+        number: np.zeros_like(here.values[number]) for number in here.memos if number not in weights
+    }
+    shift = np.ones(here.points.shape)
+    for block in blocks:
+        beams = block.read(here.points)
+        powers = modulus_squared(beams).sum(axis=-1).mean(axis=-1)[..., None, None]
+        block.write(shift, np.broadcast_to((1 + 1j) / powers, beams.shape))
+    matched = gradients._replace(stages=idle | weights)
+    return Preconditioner.at(here, matched, (blocks, []), shift, shift, np.asarray)(gradients.point)
+
+
+def through_kinks(operation: Operation) -> Rule:
+    """The gradients, but a minimum passes its own to all of its arguments."""
+    if type(operation) is Extremum:
+        return lambda memo, _, gradient: gradient[..., None].repeat(memo[0].shape[-1], -1)
+    return operation.gradient
+
+
+def _rule(every_ratio: bool, operation: Operation) -> Rule:
+    if isinstance(operation, Ratios):
+        return _numerators
+    if type(operation) is Square:
+        return lambda memo, _, gradient: np.sign(memo[0]) * (gradient > 0)
+    if type(operation) is Divide and every_ratio:
+        return lambda memo, position, gradient: np.full(gradient.shape, 1.0 - position)
+    return through_kinks(operation)
+
+
+def _numerators(memo: Memo, position: int, gradient: Array) -> Array:
+    if position:
+        return np.zeros((len(gradient), *memo[1].shape[1:]))
+    wanted = gradient > 0 if gradient.ndim == 2 else np.linalg.trace(gradient).real > 0
+    return wanted[..., None, None] * polar(memo[0])

@@ -1,1 +1,0 @@
-"""What happens between steps. Each accelerator yields one state for each iteration."""

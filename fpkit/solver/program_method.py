@@ -1,0 +1,149 @@
+"""The method for a program: MM steps while they gain well, if there is a maximiser, then SQP."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from fpkit.assembly.programs import Compiled
+from fpkit.linalg import Array
+from fpkit.program.evaluation import Evaluation
+from fpkit.program.matched_filter import matched_filter, zero_forcing
+from fpkit.program.program import Instance, Program
+from fpkit.program.sums.matrix_stage import MatrixSums, SingleFirst
+from fpkit.reading.model import Model
+from fpkit.sets.region import Region
+from fpkit.sets.stationarity import Stationarity
+from fpkit.solver.continuation import Begin, Continuation, noise_factors
+from fpkit.solver.duals import set_duals
+from fpkit.solver.iterates import ProgramIterates
+from fpkit.solver.method import Method, Phase
+from fpkit.solver.mm_phases import PaperSteps, RestartedSteps, maximised
+from fpkit.solver.options import Options
+from fpkit.solver.sqp_phases import MultiplierPhase, SqpPhase
+from fpkit.sqp.constraints import pressed_kinks
+from fpkit.sqp.structure import Structure
+from fpkit.steps.base import Step
+
+#: At a point of its own, the subproblem is solved this often: the multipliers shape the curvature.
+_ROUNDS = 3
+
+
+@dataclass(eq=False)
+class ProgramMethod(Method[ProgramIterates]):
+    """`probes` says where the program has each constraint's dual values, by its position."""
+
+    model: Model
+    options: Options
+    structure: Structure
+    instance: Instance
+    region: Region
+    probes: dict[int, slice] = field(default_factory=dict)
+    maximiser: Step | None = None
+    #: What a program of general stages was compiled as, which takes other data too.
+    compiled: Compiled | None = None
+    #: Gives the same problem on general stages, which take batches, if that is affordable.
+    general: Callable[[], "ProgramMethod | None"] | None = None
+
+    def __post_init__(self) -> None:
+        program = self.structure.program
+        self.keeps_incumbent, self.threads = (
+            self.options.algorithm == "auto",
+            self.structure.threads,
+        )
+        self.has_poles = bool(program.singular_stages)
+        self.matrix_sums = program.fused if isinstance(program.fused, MatrixSums) else None
+
+    def at(self, points: Array) -> ProgramIterates:
+        return ProgramIterates(Evaluation(self.instance, points.copy()))
+
+    def phases(self, start: ProgramIterates, chosen: bool) -> list[Begin]:
+        options, structure, region = self.options, self.structure, self.region
+        if self.maximiser is None:
+            return [partial(SqpPhase, structure, region, None)]
+        common, maximiser = (
+            (self.maximiser, structure.spans, region),
+            partial(maximised, self.maximiser),
+        )
+        if options.algorithm != "auto":
+            rule = options.curvature if options.is_inverse_free else None
+            return [
+                partial(PaperSteps, *common, rule=rule, extrapolates=options.algorithm == "fast")
+            ]
+        if self.matrix_sums is None:
+            return [
+                partial(RestartedSteps, *common),
+                partial(SqpPhase, structure, region, maximiser),
+            ]
+        sums = self.matrix_sums.sums
+        if not structure.linearises:
+            limits = sums.constants[1:]
+            phase = partial(MultiplierPhase, structure, region, maximiser, options.tol, limits)
+            return [partial(self._in_single_precision, phase)]
+        mm, sqp = partial(RestartedSteps, *common), partial(SqpPhase, structure, region, maximiser)
+        phases: list[Begin] = [partial(self._in_single_precision, mm), sqp]
+        if noises := chosen and noise_factors(
+            MatrixSums.state(start.here.fused_memo).signal_to_noise()
+        ):
+            phases.insert(0, partial(Continuation, sums, noises, [mm, sqp]))
+        return phases
+
+    def _in_single_precision(self, begin: Begin, start: ProgramIterates) -> Phase[ProgramIterates]:
+        """The phase, with the evaluations after its start in single precision while that pays."""
+        assert self.matrix_sums is not None
+        sums, here = self.matrix_sums.sums, copy(start.here)
+        if (single := sums.in_single_precision(here.points[0])) is None:
+            return begin(start)
+        stage = SingleFirst(sums, single, here.outputs[0])
+        here.instance = Program.of_fused(stage, here.program.size).bind()
+        return begin(ProgramIterates(here))
+
+    def stationarity(self, iterates: ProgramIterates) -> tuple[Array, Array | None]:
+        points, structure = iterates.points, self.structure
+        if structure.program.fused and structure.linearises:
+            measure = Stationarity(structure.spans, self.region, len(points))
+            return measure.residual(points, iterates.gradients(), iterates.scales), None
+        phase = self.phases(iterates, chosen=False)[-1](iterates)
+        for _ in range(_ROUNDS - 1 if structure.constraint_count else 0):
+            phase.step(np.zeros(len(points), bool), None)
+        return phase.residuals(), phase.multipliers
+
+    def duals(self, solution: ProgramIterates, multipliers: Array | None) -> dict[int, Array]:
+        here = solution.here
+        weights = np.ones(here.outputs.shape)
+        if multipliers is not None:
+            weights[0, 1:] = multipliers[: weights.size - 1]
+        lagrangian = here.gradients(weights, pressed_kinks(here)[0])
+        probed = here.duals(lagrangian)[0]
+        found = {position: probed[span] for position, span in self.probes.items()}
+        return found | set_duals(self.model, self.region, here.points[0], lagrangian.point[0])
+
+    def batched(self) -> "ProgramMethod | None":
+        fused = self.structure.program.fused
+        if self.options.algorithm == "auto" and (fused is None or fused.is_batched):
+            return self
+        return self.general() if self.general else None
+
+    def batch_size(self) -> int:
+        return self.structure.batch_size(self.region)
+
+    def may_be_trapped(self, first: ProgramIterates, last: ProgramIterates) -> bool:
+        """Steps shrink a numerator only while that pays, so it takes a projection, and an exact
+        zero, to fall in. A power at zero keeps its gradient."""
+        if self.structure.program.fused and self.matrix_sums is None:
+            return False
+        pairs = zip(first.signal_strengths(), last.signal_strengths(), strict=True)
+        return any((old.any(axis=1) & ~new.any(axis=1)).any() for old, new in pairs)
+
+    def beam_stacks(self) -> list[Array]:
+        if self.matrix_sums:
+            return self.matrix_sums.sums.beam_stacks()
+        return [np.r_[block.index].reshape(*block.shape[:2], -1) for block in self.structure.blocks]
+
+    def matched_filter(self, points: Array, first: bool) -> Array:
+        return matched_filter(self.instance, points, every_ratio=first)
+
+    def zero_forcing(self, points: Array) -> Array | None:
+        return zero_forcing(self.instance, points)

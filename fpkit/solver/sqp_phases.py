@@ -1,0 +1,107 @@
+"""Phases of sequential quadratic programming."""
+
+import numpy as np
+
+from fpkit import tuning
+from fpkit.linalg import Array
+from fpkit.sets.region import Region
+from fpkit.solver.iterates import ProgramIterates
+from fpkit.solver.method import Phase
+from fpkit.sqp.iteration import Maximiser, Sqp
+from fpkit.sqp.lagrangian import AugmentedLagrangian
+from fpkit.sqp.structure import Structure
+
+#: The margins of the augmented Lagrangian may cost these shares of tol, or of the residual.
+_LOSS_OF_TOL, _LOSS_OF_RESIDUAL = 1 / 8, 1 / 100
+
+
+class SqpPhase(Phase[ProgramIterates]):
+    """SQP on the objective, with any constraints linearised. Its iterates may miss those."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        region: Region,
+        maximiser: Maximiser | None,
+        start: ProgramIterates,
+        lagrangian: AugmentedLagrangian | None = None,
+    ) -> None:
+        self.sqp = Sqp(structure, region, start.here, maximiser, lagrangian)
+        self.ascends = not structure.program.equalities.size
+        self._residuals: Array | None = None
+        self._publish()
+
+    @property
+    def name(self) -> str:
+        return "Newton SQP" if self.sqp.is_newton else "L-BFGS SQP"
+
+    def step(self, moving: Array, kept: Array | None) -> None:
+        there = self.sqp.search(moving)
+        if kept is not None:
+            there = there.take(kept)
+            self.sqp.keep(kept)
+        self.sqp.direction = self.sqp.direction_at(there)
+        self._publish()
+
+    def residuals(self) -> Array:
+        if self._residuals is None:
+            self._residuals = self.sqp.model.residuals(self.sqp.direction)
+        return self._residuals
+
+    def _publish(self) -> None:
+        direction = self.sqp.direction
+        self.iterates = ProgramIterates(direction.here)
+        self.is_stuck = self.sqp.failures >= tuning.MOST_FAILURES
+        self._residuals = None
+        if self.sqp.lagrangian is None:
+            self.iterates.scales = direction.scales
+        if direction.constrained:
+            self.iterates.violations = direction.constrained.linear.violations(direction.here)
+            self.multipliers = self.sqp.model.multipliers
+
+
+class MultiplierPhase(SqpPhase):
+    """SQP on the augmented Lagrangian of a fused stage, from one point."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        region: Region,
+        maximiser: Maximiser | None,
+        tol: float,
+        limits: Array,
+        start: ProgramIterates,
+    ) -> None:
+        """`limits` are the slacks' constants, which give the constraints their sizes."""
+        here, fused = start.here, structure.program.fused
+        assert fused is not None
+        scales = fused.scales(here.fused_memo)[0]
+        sizes = np.where(limits != 0, np.abs(limits), scales[1:])
+        self.lagrangian, self.tol = AugmentedLagrangian(sizes, scales[0]), tol
+        super().__init__(structure, region, maximiser, start, self.lagrangian)
+
+    @property
+    def name(self) -> str:
+        return "augmented Lagrangian"
+
+    def step(self, moving: Array, kept: Array | None) -> None:
+        sqp = self.sqp
+        if sqp.model.iteration and sqp.model.iteration % tuning.MULTIPLIER_PERIOD == 0:
+            here, scale = sqp.direction.here, sqp.direction.scales[0]
+            loss = max(_LOSS_OF_TOL * self.tol, _LOSS_OF_RESIDUAL * super().residuals()[0])
+            self.lagrangian.update(here.outputs, self.iterates.scales[0], loss * scale)
+            sqp.model.secant, sqp.failures[:] = None, 0  # they speak of another function
+            sqp.direction = sqp.direction_at(here)
+        super().step(moving, kept)
+
+    def residuals(self) -> Array:
+        """The Lagrangian's, or the objective that unused slack is worth, if that is more."""
+        direction = self.sqp.direction
+        outputs = direction.here.outputs
+        unused = np.vecdot(self.lagrangian.weights(outputs)[:, 1:], np.abs(outputs[:, 1:]))
+        return np.maximum(super().residuals(), unused / (direction.scales[0] or 1.0))
+
+    def _publish(self) -> None:
+        super()._publish()
+        weights = self.lagrangian.weights(self.iterates.here.outputs)
+        self.multipliers, self.is_stuck = weights[:, 1:] / weights[:, :1], False

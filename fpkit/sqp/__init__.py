@@ -1,0 +1,1 @@
+"""Sequential quadratic programming on a batch of points: a direction, and a search along it."""

@@ -1,0 +1,69 @@
+"""The coordinates in which an ascent moves: logarithms for powers, and all others as they are."""
+
+import numpy as np
+
+from fpkit.linalg import Array, Index
+from fpkit.sets.region import Region
+
+#: A power is shifted by this fraction of its variable's size, so that it can reach and leave zero.
+_SHIFT = 1e-14
+#: One move changes a power's logarithm by at most this much.
+_STRIDE = 4.0
+
+
+class Chart:
+    """Around a batch of points. A gradient times `factors` is the gradient in the chart.
+
+    `units` says how far each coordinate might reasonably move.
+    """
+
+    def __init__(self, points: Array, powers: Array, units: Array) -> None:
+        self.points, self.powers, self.units = points, powers, units
+        self.factors: Array | float = 1.0
+        if powers.size:
+            self.units = np.broadcast_to(units, points.shape).copy()
+            self.shifts, self.units[:, powers] = _SHIFT * self.units[:, powers], 1.0
+            self.factors = self.factors_at(points, slice(None))
+            self.shifted = self.factors[:, powers]
+
+    def factors_at(self, points: Array, members: Index) -> Array:
+        factors = np.ones(points.shape)
+        if self.powers.size:
+            factors[:, self.powers] = points[:, self.powers] + self.shifts[members]
+        return factors
+
+    def reach(self, moves: Array, variables: int) -> Array:
+        """The moves' lengths, of which 1 is the most that is trusted."""
+        stretched = moves / self.units
+        strides, stretched[:, self.powers] = np.abs(stretched[:, self.powers]), 0
+        reach = np.sqrt(np.vecdot(stretched, stretched) / variables)
+        return np.maximum(reach, strides.max(axis=1) / _STRIDE) if self.powers.size else reach
+
+    def moved(self, moves: Array, members: Index) -> Array:
+        points = self.points[members] + moves
+        if self.powers.size:
+            change = self.shifted[members] * np.expm1(moves[:, self.powers])
+            points[:, self.powers] = np.maximum(self.points[members][:, self.powers] + change, 0)
+        return points
+
+    def move_to(self, points: Array) -> Array:
+        moves = points - self.points
+        if self.powers.size:
+            moves[:, self.powers] = np.log((points[..., self.powers] + self.shifts) / self.shifted)
+        return moves
+
+    def bounds(self, region: Region) -> tuple[Array, Array]:
+        """How far each bounded coordinate may fall or rise, and those rows' gradients."""
+        lower, upper = region.bounds()
+        slacks = np.hstack([-self.move_to(lower), self.move_to(upper)])
+        sides, at = np.divmod(kept := bounded(region, self.powers), region.size)
+        normals = np.zeros((at.size, *self.points.shape))
+        normals[np.arange(at.size), :, at] = (1 - 2 * sides)[:, None]
+        return slacks[:, kept], normals
+
+
+def bounded(region: Region, powers: Array) -> Array:
+    """Of all lower and then all upper bounds, those that are rows. A logarithm keeps its own."""
+    finite = np.isfinite(region.bounds())
+    finite[0, powers] = region.bounds()[0][powers] > 0
+    return np.flatnonzero(finite)

@@ -1,0 +1,86 @@
+"""The whole Hessian of a small problem, from one batch of gradients.
+
+Links that limit each other can often change their powers together at no cost, and a surface can
+turn if its beamformers follow. No bound's curvature shows such directions, and BFGS takes hundreds
+of iterations to learn them.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dtrtri
+
+from fpkit.linalg import Array, hermitian_part, lower_factor
+from fpkit.sqp.chart import Chart
+from fpkit.sqp.lbfgs import Map
+
+_STEP = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Newton:
+    """The inverse of the Hessian in a chart, with its eigenvalues made positive and damped."""
+
+    inverse: Array
+    diagonal: Array  # of the curvature, in the point's own coordinates
+
+    @classmethod
+    def at(
+        cls,
+        gradients_at: Callable[[Array, Array], Array],
+        chart: Chart,
+        shift: Array,
+        damping: Array,
+        tangent: Map,
+        active_normals: Array,
+    ) -> "Newton":
+        """Of a function, plus the diagonal `shift`.
+
+        `gradients_at` takes points, and for each the member of the batch that it belongs to.
+        """
+        batch, size = chart.points.shape
+        units = np.broadcast_to(chart.units, (batch, size))
+        members = np.arange(batch).repeat(1 + size)
+        moves = _STEP * np.tile(np.eye(1 + size, size, -1), (batch, 1)) * units[members]
+        beside = chart.moved(moves, members)
+        gradients = gradients_at(beside, members) * chart.factors_at(beside, members)
+        gradients = (
+            np.nan_to_num(gradients, posinf=0, neginf=0).reshape(batch, -1, size) * units[:, None]
+        )
+        curvature = hermitian_part(gradients[:, :1] - gradients[:, 1:]) / _STEP
+        damped = curvature + (shift * units**2)[..., None] * np.eye(size)
+        for _ in range(2):
+            damped = tangent(damped.swapaxes(0, 1)).transpose(1, 2, 0)
+        damped = damped + damping[:, None, None] * np.eye(size)
+        factor = units[..., None] * np.array(
+            list(map(_inverse_root, damped, damping, active_normals * units[:, None]))
+        )
+        diagonal = np.abs(curvature.diagonal(axis1=1, axis2=2)) / (units * chart.factors) ** 2
+        return cls(factor @ factor.mT, diagonal)
+
+    def __call__(self, gradients: Array) -> Array:
+        return (gradients.swapaxes(0, 1) @ self.inverse).swapaxes(0, 1)
+
+    def take(self, members: Array) -> "Newton":
+        return Newton(self.inverse[members], self.diagonal[members])
+
+
+def _inverse_root(damped: Array, damping: float, active_normals: Array) -> Array:
+    """R with R Rᵀ the inverse.
+
+    Curvature across the binding constraints does not change a move along them, so an indefinite
+    matrix gets more of that. If it stays indefinite, its eigenvalues lose their signs.
+    """
+    with suppress(np.linalg.LinAlgError):
+        return dtrtri(lower_factor(damped).T)[0]
+    if active_normals.size:
+        normals = active_normals / np.linalg.norm(active_normals, axis=1, keepdims=True).clip(
+            1e-300
+        )
+        stiffness = 10 * np.abs(damped).sum(axis=1).max()
+        with suppress(np.linalg.LinAlgError):
+            return dtrtri(lower_factor(damped + stiffness * normals.T @ normals).T)[0]
+    values, vectors = np.linalg.eigh(damped)
+    return vectors / np.sqrt(np.abs(values - damping) + damping)

@@ -1,0 +1,89 @@
+"""The move that a quadratic model asks for under linearised constraints, through its dual."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fpkit import tuning
+from fpkit.linalg import Array
+from fpkit.sqp.box_qp import solve_box_qp
+from fpkit.sqp.lbfgs import Map
+
+#: A kink has no curvature. It gets the inverse of this many times its gaps' own inverse curvature,
+#: which keeps the dual problem a box and hardly holds the kink back.
+_SOFTNESS = 1e3
+
+
+class Move(NamedTuple):
+    point: Array  # (batch, size)
+    kinks: Array  # (batch, kinks)
+    multipliers: Array  # (batch, rows)
+    slacks: Array  # (batch, rows): as the linear model has them after the move
+
+
+@dataclass
+class Subproblem:
+    """Maximise g · d + h · t − dᵀ H⁻¹ d / 2 subject to c + A d + K t ≥ 0, row by row.
+
+    Here d moves the point and t the kinks. The maximiser is d = H (g + Aᵀ μ), the step for terms
+    weighted by the objective and by μ. `gradients` stacks g and the rows of A, with the batch axis
+    second, and `kinks` stacks h and the rows of K. A row that cannot be met gets the multiplier
+    `upper`.
+    """
+
+    gradients: Array
+    kinks: Array
+    owners: Array  # for each row, the kink of which it is a gap; −1 if none
+    spans: Array  # (batch, kinks): the inverse curvature that their own sizes suggest
+    lower: Array
+    upper: Array
+    inverse: Map  # H
+
+    def __post_init__(self) -> None:
+        self.chosen = np.zeros(0, int)
+        self.moves = self.inverse(self.gradients[:1])
+        self.gram = np.zeros((self.gradients.shape[1], 0, 0))
+        self.softness: Array | None = None
+
+    def solve(self, constants: Array, last: Array) -> Move:
+        wanted = ((last != 0) | (constants <= 0) | (self.lower < 0)).any(axis=0) | (
+            last.shape[1] <= tuning.FEW_CONSTRAINTS
+        )
+        rows, kinks = self.gradients[1:].swapaxes(0, 1), self.kinks[1:].swapaxes(0, 1)
+        while True:
+            wanted[self.chosen] = False
+            if wanted.any() or self.softness is None:
+                self._admit(np.flatnonzero(wanted))
+            at, multipliers = self.chosen, np.zeros(last.shape)
+            if at.size:
+                multipliers[:, at] = solve_box_qp(
+                    self.gram,
+                    constants[:, at] + self.linear,
+                    self.lower[:, at],
+                    self.upper[:, at],
+                    last[:, at],
+                )
+            move = self.moves[0] + np.vecmat(multipliers[:, at], self.moves[1:].swapaxes(0, 1))
+            shift = self.softness * (self.kinks[0] + np.vecmat(multipliers, kinks))
+            slacks = constants + np.matvec(rows, move) + np.matvec(kinks, shift)
+            wanted, last = ((slacks < 0) & (self.upper > 0)).any(axis=0), multipliers
+            wanted[at] = False
+            if not wanted.any():
+                return Move(move, shift, multipliers, slacks)
+
+    def _admit(self, new: Array) -> None:
+        """Extend the dual problem by these rows."""
+        if new.size:
+            self.chosen = np.append(self.chosen, new)
+            self.moves = np.concatenate([self.moves, self.inverse(self.gradients[1 + new])])
+        rows, kinks = (x[1 + self.chosen].swapaxes(0, 1) for x in (self.gradients, self.kinks))
+        products = rows @ self.moves.transpose(1, 2, 0)
+        gram = (products[..., 1:] + products[..., 1:].mT) / 2
+        if self.softness is None:
+            self.softness, owners = self.spans.copy(), self.owners[self.chosen]
+            diagonal = _SOFTNESS * gram.diagonal(axis1=1, axis2=2)
+            np.maximum.at(self.softness.T, owners[owners >= 0], diagonal.T[owners >= 0])
+        soft = kinks * self.softness[:, None]
+        self.gram = gram + soft @ kinks.mT
+        self.linear = products[..., 0] + np.matvec(soft, self.kinks[0])

@@ -1,1 +1,0 @@
-"""Terms as stacked arrays, evaluated in a few large products."""
