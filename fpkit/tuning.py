@@ -16,8 +16,9 @@ MANY_UNKNOWNS = 20_000
 MANY_VARIABLES = 16
 #: Above this order, an eigendecomposition of written-out maps costs more than it gains.
 EXACT_ORDER = 1500
-#: Up to this size the conic step is quick enough to search for a negative denominator.
-SIGN_SEARCH_UNKNOWNS = 300
+#: Up to this size the conic step is quick enough to search for a negative denominator, and to
+#: go on from where SQP stalls.
+CONIC_UNKNOWNS = 300
 #: Random points at which a denominator of unproven sign is tried.
 SIGN_DRAWS = 64
 

@@ -29,9 +29,9 @@ class _Requests:
     depth: int
     shape: Shape  # of one result
     is_real: bool
-    has_floor: bool = True  # of all its members, as for a `Stage`
     count: int = 0
     members: list[Sequence[tuple[Form, Shape]]] = field(default_factory=list)
+    signs: list[Array] = field(default_factory=list)  # as for a `Stage`
 
 
 @dataclass
@@ -110,20 +110,14 @@ class Builder:
         positions = np.arange(requests.count * width, (requests.count + count) * width)
         requests.members.append(operands)
         requests.count += count
-        requests.has_floor &= operation.has_poles and self._has_floor(operation, forms[-1])
+        if type(operation) in (Divide, Function) and operation.has_poles:
+            requests.signs.append(np.full(count, self.is_nonneg(forms[-1])))
         result = Form.at(2 * (source * _SOURCE + positions), depth, any(moves), is_real)
         if isinstance(operation, Extremum) and any(moves):
             each = result.take(np.arange(count).repeat(operands[0][1][1]))
             gaps = total([forms[0], each.times(-1.0)]).times(float(operation.sense))
             self._gaps.setdefault(source, []).append(gaps)
         return result
-
-    def _has_floor(self, operation: Operation, form: Form) -> bool:
-        """Whether a scalar denominator is a positive constant plus nonnegative parts."""
-        if type(operation) not in (Divide, Function):
-            return False
-        constant = np.zeros(1) if form.constant is None else form.constant.real
-        return bool((operation == Function("log1p") or constant.min() > 0) and self.is_nonneg(form))
 
     def entrywise(self, operation: Operation, *forms: Form) -> Form:
         return self.apply(operation, (), *((form, (form.size,)) for form in forms))
@@ -192,7 +186,13 @@ class Builder:
             (np.concatenate([at for at, _ in defined]), self._operand([f for _, f in defined]))
             if defined
             else None,
+            self._ceiling(outputs[0]),
         )
+
+    def _ceiling(self, objective: Form) -> float:
+        constant = np.zeros(1) if objective.constant is None else objective.constant.real
+        shortfall = total([Form.known(constant), objective.times(-1.0)])
+        return float(constant[0]) if self.is_nonneg(shortfall) else np.inf
 
     def _factors(self, columns: Form, length: int) -> tuple[Form, Form, int] | None:
         """If these are columns of F D, both moving: F's rows, D's columns and their length."""
@@ -226,9 +226,8 @@ class Builder:
             forms = [_padded(form, own[0], prod(shape)) for form, own in members]
             operands.append(self._operand(forms, (requests.count, *shape)))
         shape = requests.count, *requests.shape
-        return self._add(
-            Stage(requests.operation, tuple(operands), shape, requests.is_real, requests.has_floor)
-        )
+        signs = np.concatenate(requests.signs) if requests.signs else None
+        return self._add(Stage(requests.operation, tuple(operands), shape, requests.is_real, signs))
 
     def _add_products(self, pool: _Pool) -> None:
         products, tables = pool.products, []

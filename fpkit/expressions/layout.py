@@ -80,7 +80,7 @@ class Layout:
         """For each coordinate, the largest coordinate of its variable."""
         sizes = np.empty_like(point)
         for span in self._spans.values():
-            sizes[span] = np.abs(point[span]).max()
+            sizes[..., span] = np.abs(point[..., span]).max(axis=-1, keepdims=True)
         return sizes
 
     def by_variable(self, point: Array) -> dict[cp.Variable, Array]:

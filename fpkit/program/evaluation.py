@@ -81,13 +81,20 @@ class Evaluation:
         return self.program.fused.precision(self.fused_memo) if self.program.fused else EPS
 
     def denominators(self) -> Array:
-        """Of shape (batch, count): all the numbers at whose zeros some stage is infinite."""
-        stages, batch = self.program.stages, len(self.points)
-        found = [
-            stages[k].operation.denominators(self.memos[k]) for k in self.program.singular_stages
-        ]
-        spread = [np.broadcast_to(part, (batch, part.shape[1])) for part in found]
-        return np.hstack([np.zeros((batch, 0)), *spread])
+        """Of shape (batch, count): all the numbers at whose zeros some stage is infinite.
+
+        One that a positive constant keeps from zero, such as a noise power, counts as 1.
+        """
+        batch, found = len(self.points), [np.zeros((len(self.points), 0))]
+        for number in self.program.singular_stages:
+            stage = self.program.stages[number]
+            own = stage.operation.denominators(self.memos[number])
+            if stage.signs is not None:
+                fixed = stage.operands[-1].fixed_part(self.values, self.program.moving)
+                floors = stage.operation.denominators((fixed, fixed))
+                own = np.where(stage.signs & (floors > 0), 1.0, own)
+            found.append(np.broadcast_to(own, (batch, own.shape[1])))
+        return np.hstack(found)
 
     def signal_strengths(self) -> list[Array]:
         """Of the first member: the sizes of its numerators and of all that is squared."""

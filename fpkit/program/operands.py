@@ -4,7 +4,7 @@ All that only moves, scales or adds entries is folded into these maps, and so co
 operation or one sparse product, however many terms there are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -94,6 +94,12 @@ class Operand:
             total = part if total is None else total + part
         assert total is not None
         return (total.real if self.is_real else total).reshape(-1, *self.shape)
+
+    def fixed_part(self, stages: list[Array], moving: list[bool]) -> Array:
+        """The part of the value that does not depend on the point."""
+        constant = np.zeros((1, prod(self.shape))) if self.constant is None else self.constant
+        feeds = [feed for feed in self.feeds if not moving[feed.stage]]
+        return replace(self, feeds=feeds, constant=constant).value(stages)
 
     def magnitude(self, stages: list[Array]) -> Array:
         """The value as it would be if no summand cancelled another."""

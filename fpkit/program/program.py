@@ -29,8 +29,8 @@ class Stage:
     operands: tuple[Operand, ...]
     shape: tuple[int, ...]
     is_real: bool
-    #: Whether a positive constant keeps the last operand away from zero, whatever is added to it.
-    has_floor: bool = False
+    #: For scalar denominators: whether each is a sum of nonnegative parts by its form.
+    signs: Array | None = None
 
     @cached
     def moves(self) -> bool:
@@ -55,6 +55,8 @@ class Program:
     probes: Operand
     #: The coordinates of variables that stand for kinks, and their values.
     defined: tuple[Array, Operand] | None
+    #: What the objective cannot exceed by its form, as a negated cost cannot exceed zero.
+    ceiling: float = np.inf
 
     @classmethod
     def of_fused(cls, operation: FusedStage, size: int) -> "Program":
@@ -75,7 +77,7 @@ class Program:
     def singular_stages(self) -> list[int]:
         """Those that may be infinite at a finite point."""
         stages = self.stages.items()
-        return [k for k, s in stages if s.moves and s.operation.has_poles and not s.has_floor]
+        return [k for k, s in stages if s.moves and s.operation.has_poles]
 
     @cached
     def moving(self) -> list[bool]:

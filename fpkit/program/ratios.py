@@ -106,9 +106,10 @@ class Ratios(Operation):
     def denominators(self, memo: Memo) -> Array:
         """The least eigenvalue of each B, or 1 where that of its noise is positive."""
         factor = np.nan_to_num(memo[1])
-        noise = factor[..., : factor.shape[-1], :]
-        least, floor = (np.linalg.svd(x, compute_uv=False)[..., -1] for x in (factor, noise))
-        return np.where(floor > 0, 1.0, least**2)
+        is_noisy = np.linalg.slogdet(factor[..., : factor.shape[-1], :]).sign != 0
+        if is_noisy.all():
+            return np.ones(is_noisy.shape)
+        return np.where(is_noisy, 1.0, np.linalg.svd(factor, compute_uv=False)[..., -1] ** 2)
 
 
 @dataclass(frozen=True)

@@ -37,9 +37,9 @@ class Stationarity:
         self.norms, self.scale = np.maximum(self.norms, norms), np.maximum(self.scale, scale)
         return norms
 
-    def units(self, point: Array) -> Array:
+    def units(self, point: Array, scale: Array | float = 0.0) -> Array:
         """For each coordinate, how far it might reasonably move."""
-        norms = self.note(point)
+        norms = self.note(point, scale)
         regrown = np.minimum(_REGROWTH * self.norms, _MOST_GROWTH * norms + _FADED * self.norms)
         return self._spread(np.maximum(norms, regrown))
 

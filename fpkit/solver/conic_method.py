@@ -1,6 +1,5 @@
 """The method for what no program computes: MM steps through a conic solver, from one point."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,12 +7,13 @@ import numpy as np
 from fpkit.bounds.general import GeneralObjective, GeneralState, general_form
 from fpkit.caching import cached
 from fpkit.conic.step import CONIC_LIMIT
-from fpkit.errors import LimitError
+from fpkit.errors import LimitError, SolverError
 from fpkit.linalg import Array, Index
 from fpkit.program.sums.terms import Kind
 from fpkit.reading.model import Model
 from fpkit.solver.conic_steps import NOISE, ConicSteps
-from fpkit.solver.method import Iterates, Method, Phase
+from fpkit.solver.iterates import ProgramIterates
+from fpkit.solver.method import Begin, Iterates, Method, Phase
 from fpkit.solver.options import Options
 from fpkit.solver.result import Plan
 from fpkit.solver.run import Clock
@@ -71,7 +71,7 @@ class ConicIterate(Iterates):
 
 
 class ConicPhase(Phase[ConicIterate]):
-    name = "conic MM"
+    name, resolution = "conic MM", NOISE**0.5
 
     def __init__(self, steps: ConicSteps, start: ConicIterate) -> None:
         self.steps, self.iterates, self.states = steps, start, steps.iterate(start.state)
@@ -106,9 +106,44 @@ class FeasibilityPhase(Phase[ConicIterate]):
         return np.full(1, np.inf)
 
 
-class ConicMethod(Method[ConicIterate]):
-    resolution = NOISE**0.5
+class Certified(ProgramIterates):
+    """A program's iterate that a conic step has reached, and can give the dual values of."""
 
+    def __init__(self, found: ProgramIterates, steps: ConicSteps, state: GeneralState) -> None:
+        super().__init__(found.here)
+        self.steps, self.state = steps, state
+        self.violations, self.scales = np.array([state.violation]), np.array([state.scale])
+
+
+class ConicRescue(Phase[ProgramIterates]):
+    """MM steps from a point at which SQP has stalled, on a program that has no closed-form step.
+
+    SQP cannot pass the apex of a norm or the cusp of a root. A conic bound keeps such a corner as
+    it is, and so can both leave it and show that it is stationary.
+    """
+
+    name, ascends, resolution = ConicPhase.name, False, ConicPhase.resolution
+
+    def __init__(self, steps: ConicSteps, start: ProgramIterates) -> None:
+        self.steps, self.iterates = steps, start
+        state = steps.objective.try_at(start.points[0])
+        self.states = steps.iterate(state) if state and state.can_touch else iter(())
+
+    def step(self, moving: Array, kept: Array | None) -> None:
+        try:
+            state = next(self.states)
+        except (StopIteration, SolverError, LimitError):  # the stall then stands
+            self.is_stuck = True
+        else:
+            self.iterates = Certified(self.iterates.moved_to(state.point[None]), self.steps, state)
+
+    def residuals(self) -> Array:
+        if isinstance(self.iterates, Certified):
+            return np.array([self.steps.stationarity(self.iterates.state)])
+        return np.full(1, np.inf)
+
+
+class ConicMethod(Method[ConicIterate]):
     def __init__(self, model: Model, steps: ConicSteps) -> None:
         self.model, self.steps, self.objective = model, steps, steps.objective
         self.region, self.convex = self.objective.region, self.objective.convex
@@ -116,9 +151,7 @@ class ConicMethod(Method[ConicIterate]):
     def at(self, points: Array) -> ConicIterate:
         return ConicIterate.of(self.objective.at(points[0]))
 
-    def phases(
-        self, start: ConicIterate, chosen: bool
-    ) -> list[Callable[[ConicIterate], Phase[ConicIterate]]]:
+    def phases(self, start: ConicIterate, chosen: bool) -> list[Begin[ConicIterate]]:
         kinds = (FeasibilityPhase, ConicPhase) if start.violations[0] else (ConicPhase,)
         return [partial(kind, self.steps) for kind in kinds]
 

@@ -17,8 +17,6 @@ from fpkit.program.sums.matrix_stage import MatrixSums
 from fpkit.solver.iterates import ProgramIterates
 from fpkit.solver.method import Phase
 
-Begin = Callable[[ProgramIterates], Phase[ProgramIterates]]
-
 _ONE = np.ones(1, bool)
 
 
@@ -39,7 +37,7 @@ class Continuation(Phase[ProgramIterates]):
         self,
         sums: MatrixObjective,
         noises: list[float],
-        phases: list[Begin],
+        phases: list[Callable[[ProgramIterates], Phase[ProgramIterates]]],
         start: ProgramIterates,
     ) -> None:
         self.sums, self.phases, self.iterates = sums, phases, start

@@ -17,7 +17,7 @@ from fpkit.solver.method import Iterates, Method
 from fpkit.solver.options import Options
 from fpkit.solver.planning import as_it_ran, prepare
 from fpkit.solver.result import Progress, Result
-from fpkit.solver.run import Clock, Runs
+from fpkit.solver.run import Clock, Ending, Runs
 from fpkit.solver.starts import Start, Starts
 from fpkit.solver.stopping import note_residuals, stop_reason
 from fpkit.threads import block_parallelism
@@ -42,6 +42,7 @@ class Solve:
         self.starts = Starts(self.method, options, self.clock)
         self.watched = options.verbose or options.callback is not None
         self.climbed: list[Climbed] = []
+        self.winner: Climbed | None = None  # the best of a batch, if it has gone on alone
 
     def result(self) -> Result:
         if self.options.verbose:
@@ -87,6 +88,10 @@ class Solve:
             points = np.array([self.starts.draw(spread=True) for _ in range(further)])
             self._climb_together(batched, points, first if batched is self.method else None)
         method, runs, member = self._best()
+        if len(runs) > 1 and runs.endings[member] == Ending.STALLED:  # alone it has more phases
+            self.winner = Climbed(method, alone := runs.alone(member))
+            self._climb(method, alone, alone.start)
+            runs.values[member], runs.endings[member] = alone.values[0], alone.endings[0]
         if runs.values[member] == -np.inf and not (method.convex or self.clock.is_up()):
             self.starts.convex.rule_out(runs.points[member])
 
@@ -140,7 +145,9 @@ class Solve:
         Climb(method, self.options, self.clock, runs, launch, observe).run(chosen)
 
     def _best(self) -> tuple[Method, Runs, int]:
-        method, runs = max(self.climbed, key=lambda climbed: climbed.runs.merits.max())
+        method, runs = self.winner or max(
+            self.climbed, key=lambda climbed: climbed.runs.merits.max()
+        )
         return method, runs, int(runs.merits.argmax())
 
     def _observe(self, runs: Runs, point: Array) -> bool:

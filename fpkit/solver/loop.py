@@ -60,19 +60,25 @@ class Climb:
         return runs
 
     def _run_phases(self, members: Array, iterates: Iterates, chosen: bool) -> None:
-        """Those that a phase hands on wait until it has finished with the others."""
+        """Members go on to the next phase when they are spent; a lone one also when it stalls."""
+        runs = self.runs
         for begin in self.method.phases(iterates, chosen):
-            if not self._within_limits(members).any():
+            if len(runs) == 1 and runs.endings[0] == Ending.STALLED:
+                self.growth.probe(members)
+                if runs.endings[0] == Ending.UNBOUNDED or runs.is_interrupted:
+                    return
+                if (phase := begin(runs.best(members))) is None:
+                    return
+                runs.endings[0] = Ending.RUNNING
+            elif not self._within_limits(members).any() or (phase := begin(iterates)) is None:
                 return
-            waiting = self._run_phase(phase := begin(iterates), members)
-            if not waiting:
-                return
-            members, points = map(np.concatenate, zip(*waiting, strict=True))
-            is_alone = len(self.runs) == 1
-            iterates = phase.iterates if is_alone else self.runs.start.moved_to(points, members)
+            if waiting := self._run_phase(phase, members):
+                members, points = map(np.concatenate, zip(*waiting, strict=True))
+                is_alone = len(runs) == 1
+                iterates = phase.iterates if is_alone else runs.start.moved_to(points, members)
 
     def _run_phase(self, phase: Phase, members: Array) -> list[tuple[Array, Array]]:
-        """Until each member has ended or is handed on. Gives the latter, and their points."""
+        """Until each member has ended or is spent. Gives the latter, and their points."""
         waiting, moving = [], np.ones(members.size, bool)
         while (moving := moving & self._within_limits(members)).any():
             name, previous = phase.name, phase.iterates
@@ -86,12 +92,11 @@ class Climb:
                 self._refine()
                 levels = np.minimum(levels, phase.iterates.values)
             self._take_in(phase, name, members, moving, phase.iterates.values - levels)
-            spent = moving & phase.is_spent
+            spent = moving & phase.is_spent & (self.runs.endings[members] == Ending.RUNNING)
             if spent.any():
-                spent &= self.runs.endings[members] == Ending.RUNNING
                 waiting.append((members[spent], phase.iterates.points[spent]))
                 moving &= ~spent
-        return [part for part in waiting if part[0].size]
+        return waiting
 
     def _within_limits(self, members: Array) -> Array:
         """Which of these members are still running, once those at a limit have been ended."""

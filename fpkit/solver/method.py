@@ -57,6 +57,8 @@ class Phase(ABC, Generic[Points]):
     iterates: Points
     #: Whether no iterate is worse than the one before.
     ascends = True
+    #: The least stationarity residual that it can tell from zero.
+    resolution = 0.0
     #: The constraints' multipliers, for a phase that estimates them at every iterate.
     multipliers: Array | None = None
     #: The members that should go on to the next phase, and those that can move no further.
@@ -77,6 +79,10 @@ class Phase(ABC, Generic[Points]):
         """How far the iterates are from stationary."""
 
 
+#: Makes a phase from its first iterates; None if it turns out not to apply.
+Begin = Callable[[Points], Phase[Points] | None]
+
+
 class Method(ABC, Generic[Points]):
     """The phases that climb a model within `region`. The loop decides when to stop."""
 
@@ -84,8 +90,6 @@ class Method(ABC, Generic[Points]):
     region: Region
     #: Whether the history holds the best value so far where an iterate is worse by design.
     keeps_incumbent = True
-    #: The least stationarity residual that the method can tell from zero.
-    resolution = 0.0
     #: How many threads an iteration can use; zero if it is so small that BLAS can be left alone.
     threads = 0
     #: Convex constraints beyond the region that every start must meet.
@@ -97,7 +101,7 @@ class Method(ABC, Generic[Points]):
     def at(self, points: Array) -> Points: ...
 
     @abstractmethod
-    def phases(self, start: Points, chosen: bool) -> list[Callable[[Points], Phase[Points]]]:
+    def phases(self, start: Points, chosen: bool) -> list[Begin[Points]]:
         """In the order in which they run. `chosen` says that fpkit picked the start."""
 
     @abstractmethod

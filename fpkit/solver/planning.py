@@ -3,7 +3,7 @@
 1. The *constraints* beyond the simple sets are linearised, or get an augmented Lagrangian.
 2. The *kernel* is a fused stage for a weighted sum of terms, and general stages for anything else.
 3. The *maximiser* of the bound is exact or projected where a fused stage has one. General stages
-   have none and go straight to SQP, and what no stage computes is left to a conic solver.
+   have only a conic one, which they keep for where SQP stalls. What no stage computes has no other.
 """
 
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ from fpkit.assembly.compiler import Unsupported
 from fpkit.assembly.programs import compiled
 from fpkit.assembly.sums import matrix_objective, matrix_sum, power_sum
 from fpkit.bounds.ranges import Ranges
-from fpkit.errors import LimitError, OptionError
+from fpkit.errors import FormError, LimitError, OptionError
 from fpkit.expressions.describe import describe
 from fpkit.program.program import Program
 from fpkit.program.ratios import Ratios
@@ -34,6 +34,7 @@ from fpkit.sets.arcs import Arcs
 from fpkit.sets.orthonormal import Orthonormal
 from fpkit.sets.region import Region
 from fpkit.solver.conic_method import conic_method, transforms_of
+from fpkit.solver.conic_steps import ConicSteps
 from fpkit.solver.method import Method
 from fpkit.solver.options import Options
 from fpkit.solver.program_method import ProgramMethod
@@ -80,13 +81,14 @@ def prepare(model: Model, options: Options, clock: Clock | None = None) -> Setup
     if options.is_inverse_free and options.step not in ("auto", "projected"):
         raise OptionError(f"The algorithm {options.algorithm!r} takes the projected step only.")
     wanted = "projected" if options.is_inverse_free else options.step
+    clock = clock or Clock(None)
     found: Setup | str = _ASKED
     if wanted in ("auto", "exact", "projected", "multipliers"):
-        found = _on_a_fused_stage(model, options, wanted)
+        found = _on_a_fused_stage(model, options, clock, wanted)
     if isinstance(found, str) and wanted in ("auto", "weighted"):
-        found = _on_general_stages(model, options, found)
+        found = _on_general_stages(model, options, clock, found)
     if isinstance(found, str) and wanted in ("auto", "conic"):
-        found = Setup(*conic_method(model, options, clock or Clock(None), found))
+        found = Setup(*conic_method(model, options, clock, found))
     if isinstance(found, str):
         asked = (
             f"algorithm {options.algorithm!r}" if options.is_inverse_free else f"step {wanted!r}"
@@ -103,18 +105,19 @@ def as_it_ran(plan: Plan, phases: Iterable[str]) -> Plan:
         "L-BFGS SQP": "quasi-Newton steps",
         "augmented Lagrangian": "quasi-Newton steps",
         "Newton SQP": "Newton steps",
+        "conic MM": first if plan.step == "conic" else "conic steps",
     }
     used = dict.fromkeys(words.get(name, first) for name in phases)
     return replace(plan, acceleration=", then ".join(used) or "none")
 
 
-def _on_a_fused_stage(model: Model, options: Options, wanted: str) -> Setup | str:
+def _on_a_fused_stage(model: Model, options: Options, clock: Clock, wanted: str) -> Setup | str:
     if isinstance(sums := _constraints(model, options, wanted), str):
         return sums
     if wanted == "auto" and options.algorithm == "auto" and not (options.solver or sums.positions):
         advantage = _advantage_of_general_stages(model, sums.groups[0])
         if advantage and not isinstance(
-            found := _on_general_stages(model, options, advantage), str
+            found := _on_general_stages(model, options, clock, advantage), str
         ):
             return found
     if isinstance(stage := _fused_stage(model, sums), str):
@@ -129,7 +132,7 @@ def _on_a_fused_stage(model: Model, options: Options, wanted: str) -> Setup | st
     )
     is_small = isinstance(stage, MatrixSums) and not stage.sums.stack.is_large
     if is_small and options.algorithm == options.step == "auto" and not sums.positions:
-        method.general = cache(partial(_for_batches, model, options))
+        method.general = cache(partial(_for_batches, model, options, clock))
     transforms = transforms_of(
         {kind for terms in sums.groups for kind in terms.kinds}, maximiser.name
     )
@@ -220,7 +223,7 @@ def _maximiser(
     return ProjectedStep(region, options.curvature), f"{why}, but {region.name} can be projected on"
 
 
-def _on_general_stages(model: Model, options: Options, reason: str) -> Setup | str:
+def _on_general_stages(model: Model, options: Options, clock: Clock, reason: str) -> Setup | str:
     by_itself, region = options.step == "auto", model.region_within_domain
     if options.algorithm != "auto":
         return reason if by_itself else "it belongs to the algorithm 'auto'"
@@ -243,9 +246,10 @@ def _on_general_stages(model: Model, options: Options, reason: str) -> Setup | s
         if may_be_conic:
             return excess
         raise LimitError(f"Cannot solve the problem: {excess}.")
-    can_search = may_be_conic and model.layout.size <= tuning.SIGN_SEARCH_UNKNOWNS
-    if can_search and not _keeps_signs(method, found.unproven_denominators):
-        return "the sign of a denominator must be checked over the feasible set"
+    if may_be_conic and model.layout.size <= tuning.CONIC_UNKNOWNS:
+        if not _keeps_signs(method, found.unproven_denominators):
+            return "the sign of a denominator must be checked over the feasible set"
+        method.conic = cache(partial(_conic_steps, model, options, clock))
     operations = (stage.operation for stage in program.stages.values() if stage.moves)
     kinds: set[Kind] = {found.kind for found in operations if isinstance(found, Ratios)}
     plan = Plan(
@@ -261,8 +265,15 @@ def _on_general_stages(model: Model, options: Options, reason: str) -> Setup | s
     return Setup(plan, method)
 
 
-def _for_batches(model: Model, options: Options) -> ProgramMethod | None:
-    found = _on_general_stages(model, replace(options, solver=None), "")
+def _conic_steps(model: Model, options: Options, clock: Clock) -> ConicSteps | None:
+    try:
+        return conic_method(model, options, clock, "")[1].steps
+    except (FormError, LimitError):
+        return None
+
+
+def _for_batches(model: Model, options: Options, clock: Clock) -> ProgramMethod | None:
+    found = _on_general_stages(model, replace(options, solver=None), clock, "")
     return (
         found.method
         if isinstance(found, Setup) and isinstance(found.method, ProgramMethod)

@@ -16,10 +16,12 @@ from fpkit.program.sums.matrix_stage import MatrixSums, SingleFirst
 from fpkit.reading.model import Model
 from fpkit.sets.region import Region
 from fpkit.sets.stationarity import Stationarity
-from fpkit.solver.continuation import Begin, Continuation, noise_factors
+from fpkit.solver.conic_method import Certified, ConicRescue
+from fpkit.solver.conic_steps import ConicSteps
+from fpkit.solver.continuation import Continuation, noise_factors
 from fpkit.solver.duals import set_duals
 from fpkit.solver.iterates import ProgramIterates
-from fpkit.solver.method import Method, Phase
+from fpkit.solver.method import Begin, Method, Phase
 from fpkit.solver.mm_phases import PaperSteps, RestartedSteps, maximised
 from fpkit.solver.options import Options
 from fpkit.solver.sqp_phases import MultiplierPhase, SqpPhase
@@ -44,6 +46,8 @@ class ProgramMethod(Method[ProgramIterates]):
     maximiser: Step | None = None
     #: What a program of general stages was compiled as, which takes other data too.
     compiled: Compiled | None = None
+    #: Gives the conic steps that follow a stall where there is no `maximiser`, if there are any.
+    conic: Callable[[], ConicSteps | None] | None = None
     #: Gives the same problem on general stages, which take batches, if that is affordable.
     general: Callable[[], "ProgramMethod | None"] | None = None
 
@@ -59,10 +63,11 @@ class ProgramMethod(Method[ProgramIterates]):
     def at(self, points: Array) -> ProgramIterates:
         return ProgramIterates(Evaluation(self.instance, points.copy()))
 
-    def phases(self, start: ProgramIterates, chosen: bool) -> list[Begin]:
+    def phases(self, start: ProgramIterates, chosen: bool) -> list[Begin[ProgramIterates]]:
         options, structure, region = self.options, self.structure, self.region
         if self.maximiser is None:
-            return [partial(SqpPhase, structure, region, None)]
+            rescues = [self._rescue] * bool(self.conic and len(start.points) == 1)
+            return [partial(SqpPhase, structure, region, None), *rescues]
         common, maximiser = (
             (self.maximiser, structure.spans, region),
             partial(maximised, self.maximiser),
@@ -83,20 +88,26 @@ class ProgramMethod(Method[ProgramIterates]):
             phase = partial(MultiplierPhase, structure, region, maximiser, options.tol, limits)
             return [partial(self._in_single_precision, phase)]
         mm, sqp = partial(RestartedSteps, *common), partial(SqpPhase, structure, region, maximiser)
-        phases: list[Begin] = [partial(self._in_single_precision, mm), sqp]
+        phases: list[Begin[ProgramIterates]] = [partial(self._in_single_precision, mm), sqp]
         if noises := chosen and noise_factors(
             MatrixSums.state(start.here.fused_memo).signal_to_noise()
         ):
             phases.insert(0, partial(Continuation, sums, noises, [mm, sqp]))
         return phases
 
-    def _in_single_precision(self, begin: Begin, start: ProgramIterates) -> Phase[ProgramIterates]:
+    def _rescue(self, start: ProgramIterates) -> Phase[ProgramIterates] | None:
+        steps = self.conic() if self.conic else None
+        return ConicRescue(steps, start) if steps else None
+
+    def _in_single_precision(
+        self, begin: Begin[ProgramIterates], start: ProgramIterates
+    ) -> Phase[ProgramIterates] | None:
         """The phase, with the evaluations after its start in single precision while that pays."""
         assert self.matrix_sums is not None
         sums, here = self.matrix_sums.sums, copy(start.here)
         if (single := sums.in_single_precision(here.points[0])) is None:
             return begin(start)
-        stage = SingleFirst(sums, single, here.outputs[0])
+        stage = SingleFirst(sums, single, start.values[0])
         here.instance = Program.of_fused(stage, here.program.size).bind()
         return begin(ProgramIterates(here))
 
@@ -105,12 +116,15 @@ class ProgramMethod(Method[ProgramIterates]):
         if structure.program.fused and structure.linearises:
             measure = Stationarity(structure.spans, self.region, len(points))
             return measure.residual(points, iterates.gradients(), iterates.scales), None
-        phase = self.phases(iterates, chosen=False)[-1](iterates)
+        phase = self.phases(iterates, chosen=False)[0](iterates)
+        assert phase is not None
         for _ in range(_ROUNDS - 1 if structure.constraint_count else 0):
             phase.step(np.zeros(len(points), bool), None)
         return phase.residuals(), phase.multipliers
 
     def duals(self, solution: ProgramIterates, multipliers: Array | None) -> dict[int, Array]:
+        if isinstance(solution, Certified):
+            return solution.steps.duals(solution.state)
         here = solution.here
         weights = np.ones(here.outputs.shape)
         if multipliers is not None:

@@ -94,6 +94,14 @@ class Runs:
     def best(self, members: Array) -> Iterates:
         return self.lone_best or self.start.moved_to(self.points[members], members)
 
+    def alone(self, member: int) -> "Runs":
+        """One member's record, to be climbed on from."""
+        own = Runs(self.best(np.array([member])), 0.0)
+        own.iterations[:], own.endings[:] = self.iterations[member], self.endings[member]
+        own.values[:], own.levels[:] = self.values[member], self.levels[member]
+        own.log = [entry._replace(values=entry.values[[member]]) for entry in self.entries(member)]
+        return own
+
     def improve(self, members: Array, iterates: Iterates, better: Array) -> None:
         """Take the iterates that are `better`, or as good to rounding."""
         own = members[better]
@@ -132,7 +140,9 @@ class Runs:
 
     def history(self, member: int) -> Array:
         """It never lies above the value of the best point, as it might by rounding."""
-        return np.minimum([entry.values[member] for entry in self.entries(member)], self.values[member])
+        return np.minimum(
+            [entry.values[member] for entry in self.entries(member)], self.values[member]
+        )
 
     def phases(self, member: int) -> tuple[tuple[str, int], ...]:
         names = (entry.phase for entry in self.entries(member)[1:])

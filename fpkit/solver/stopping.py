@@ -25,10 +25,6 @@ class StoppingRule:
 
     def __init__(self, method: Method, options: Options, runs: Runs, first_scales: Array) -> None:
         self.method, self.runs, self.tol = method, runs, options.tol
-        self.tolerance, self.noise = max(options.tol, method.resolution), method.resolution**2
-        slow_gain = _NOISE_MARGIN * self.noise or tuning.SLOW_GAIN * self.tolerance
-        self.slow_gain = slow_gain + self.tolerance**2
-        self.patience = tuning.CONIC_PATIENCE if self.noise else tuning.PATIENCE
         self.least_scales = _LEAST_SCALE * first_scales
         #: Iterations in a row without progress, and all those spent searching for a feasible point.
         self.idle, self.searched = np.zeros((2, len(runs)), int)
@@ -58,11 +54,16 @@ class StoppingRule:
         self, phase: Phase, members: Array, climbing: Array, changes: Array, is_best: Array
     ) -> None:
         """For the members that are `climbing`, whose values have just moved by `changes`."""
-        iterates = phase.iterates
-        if not self.tol or (iterates.is_single and self.tolerance < SMALL_RESIDUAL):
+        iterates, tolerance, noise = (
+            phase.iterates,
+            max(self.tol, phase.resolution),
+            phase.resolution**2,
+        )
+        if not self.tol or (iterates.is_single and tolerance < SMALL_RESIDUAL):
             return
+        slow_gain = (_NOISE_MARGIN * noise or tuning.SLOW_GAIN * tolerance) + tolerance**2
         scales = np.maximum(iterates.scales, self.least_scales[members])
-        slow = climbing & ((changes <= self.slow_gain * scales) | phase.is_stuck)
+        slow = climbing & ((changes <= slow_gain * scales) | phase.is_stuck)
         self.idle[members[climbing & ~slow]] = 0
         if not slow.any():
             return
@@ -71,26 +72,25 @@ class StoppingRule:
         if (slow & feasible).any():
             residuals = np.where(feasible, phase.residuals(), np.inf)
             self.runs.note(members[slow & is_best], residuals[slow & is_best], None)
-        least_gains = np.maximum(
-            self.noise, tuning.IDLE_GAIN * self.tol * (residuals <= SMALL_RESIDUAL)
-        )
+        least_gains = np.maximum(noise, tuning.IDLE_GAIN * self.tol * (residuals <= SMALL_RESIDUAL))
         progress = changes > least_gains * scales + ROUNDING * np.abs(iterates.values)
         progress |= residuals < tuning.RESIDUAL_PROGRESS * self.least_residuals[members]
         own = members[slow]
         self.idle[own] = np.where(progress[slow], 0, self.idle[own] + 1)
         self.least_residuals[own] = np.fmin(self.least_residuals[own], residuals[slow])
-        stalled = (self.idle[members] >= self.patience) | phase.is_stuck
-        if (done := slow & ((residuals <= self.tolerance) | stalled)).any():
-            self._end(members[done], is_best[done])
+        patience = tuning.CONIC_PATIENCE if noise else tuning.PATIENCE
+        stalled = (self.idle[members] >= patience) | phase.is_stuck
+        if (done := slow & ((residuals <= tolerance) | stalled)).any():
+            self._end(members[done], is_best[done], tolerance)
 
-    def _end(self, members: Array, is_best: Array) -> None:
+    def _end(self, members: Array, is_best: Array, tolerance: float) -> None:
         """By the residual at the best point. If that lies behind, it gets one climb of its own."""
         runs = self.runs
         note_residuals(self.method, runs, members)
         residuals, values = runs.residuals[members], runs.values[members]
         runs.endings[members] = np.select(
             [
-                residuals <= self.tolerance,
+                residuals <= tolerance,
                 residuals <= SMALL_RESIDUAL,
                 ~is_best & (values != self.restarted_at[members]),
             ],

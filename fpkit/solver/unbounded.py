@@ -21,7 +21,9 @@ _FAR, _LEAST_GAIN = 10.0 ** np.arange(7, 13), 1e-3
 #: From one decade to the next a rate's gain stays within these factors of the last, and the first.
 _STEADY = 0.99, 1.5
 _MOST_RAYS = 32
-#: The way to a pole is tried at these shares of the distance back to the start.
+#: A pole is looked at from this share of each variable's size away, and then from these shares of
+#: that distance.
+_ASIDE = 0.1
 _NEAR = 10.0 ** -np.arange(3, 9)
 
 
@@ -49,12 +51,12 @@ class Growth:
                 Ending.UNBOUNDED
             )
         if self.rounds in tuning.UNBOUNDED_CHECKPOINTS:
-            self._probe(members[climbing])
+            self.probe(members[climbing])
 
     def judge_ends(self) -> None:
         runs = self.runs
         if not runs.is_interrupted:
-            self._probe(np.flatnonzero((runs.iterations > 0) | (runs.endings == Ending.UNDEFINED)))
+            self.probe(np.flatnonzero((runs.iterations > 0) | (runs.endings == Ending.UNDEFINED)))
 
     def _have_run_away(self, members: Array, iterates: Iterates) -> Array:
         sizes, scales = np.abs(iterates.points).max(axis=1), iterates.scales
@@ -65,7 +67,7 @@ class Growth:
         is_steep = (scales > ENDLESS**2 * first_scales) & (first_scales > 0)
         return (is_far & (scales >= _FADED * first_scales)) | is_steep
 
-    def _probe(self, members: Array) -> None:
+    def probe(self, members: Array) -> None:
         """Look beyond these members' best points."""
         runs, method = self.runs, self.method
         members = members[np.isfinite(runs.merits[members])]
@@ -74,9 +76,8 @@ class Growth:
         best, launch = runs.best(members), self.launch
         rises = rises_along_a_ray(method, best, any_pace=True)
         if method.has_poles:
-            is_whole = members.size == len(runs) == 1
-            first = launch if is_whole else launch.moved_to(launch.points[members], members)
-            rises |= are_at_a_pole(first, best)
+            for outside in _vantage_points(method, best.points, launch.points[members]):
+                rises |= are_at_a_pole(best.moved_to(outside), best)
         runs.endings[members[rises]] = Ending.UNBOUNDED
 
 
@@ -119,13 +120,22 @@ def _rays(method: Method, size: int) -> Iterator[Array]:
         yield ray
 
 
-def are_at_a_pole(first: Iterates, last: Iterates) -> Array:
+def _vantage_points(method: Method, ends: Array, starts: Array) -> list[Array]:
+    """Points from which a pole may be approached: the starts, and others for starts at the pole."""
+    sizes = method.model.layout.sizes(np.maximum(np.abs(ends), np.abs(starts)))
+    aside = _ASIDE * sizes * np.sin(1 + np.arange(ends.shape[1]))
+    return [starts, method.region.project(ends + aside)]
+
+
+def are_at_a_pole(outside: Iterates, ends: Iterates) -> Array:
     """Whether a denominator has collapsed, and each decade of the approach gained like the last."""
-    found = last.have_collapsed(first)
+    if not (found := outside.are_defined).any():
+        return found
+    found = found & ends.have_collapsed(outside)
     if (members := np.flatnonzero(found)).size:
-        ends, back = last.points[members], first.points[members] - last.points[members]
-        ladder = [last.moved_to(ends + share * back, members).values for share in _NEAR]
+        points, back = ends.points[members], outside.points[members] - ends.points[members]
+        ladder = [ends.moved_to(points + share * back, members).values for share in _NEAR]
         gains = np.diff(ladder, axis=0)
         is_steady = (gains[1:] > gains[:-1] / 2).all(axis=0)
-        found[members] = is_steady & (gains[0] > _LEAST_GAIN * first.scales[members])
+        found[members] = is_steady & (gains[0] > _LEAST_GAIN * outside.scales[members])
     return found

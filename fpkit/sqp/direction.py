@@ -28,6 +28,8 @@ from fpkit.sqp.structure import Structure
 _FROZEN = 1e12
 #: At the zero of a square the scale vanishes, and this share of the curvature takes its place.
 _LATENT = 1e-9
+#: A cost below this share of the largest scale so far is compared with a move of the second size.
+_NEAR_CEILING, _SMALL_MOVE = 1e-9, 1e-3
 
 
 class Secant(NamedTuple):
@@ -94,7 +96,7 @@ class QuadraticModel:
         if zeros:
             jacobian = jacobian._replace(point=jacobian.point + seeds[..., :1] * zeros.subgradient)
 
-        chart = Chart(here.points, structure.powers, self.measure.units(here.points))
+        chart = Chart(here.points, structure.powers, self.measure.units(here.points, scales))
         linear = Linearisation(here, jacobian, chart, self.region, self.held) if count else None
         gradients, whole = linear.gradients if linear else jacobian.point, self._sum(jacobian.point)
         face = self.region.face(here.points, whole)
@@ -132,11 +134,26 @@ class QuadraticModel:
         if not found.here.program.fused:
             scales = np.maximum(scales, _LATENT * np.vecdot(found.curvature, points**2))
         residuals = self.measure.residual(points, found.whole_gradient, scales)
-        if found.constrained is None:
-            return residuals
-        powers = np.abs(found.lagrangian_gradient[:, self.structure.powers])  # however small
-        unused = found.constrained.complementarity() + COMPLEMENTARITY * powers.sum(axis=1)
-        return np.maximum(residuals, unused / np.where(scales > 0, scales, 1.0))
+        if found.constrained is not None:
+            powers = np.abs(found.lagrangian_gradient[:, self.structure.powers])  # however small
+            unused = found.constrained.complementarity() + COMPLEMENTARITY * powers.sum(axis=1)
+            residuals = np.maximum(residuals, unused / np.where(scales > 0, scales, 1.0))
+        return np.fmin(residuals, self._residuals_at_the_ceiling(found.here))
+
+    def _residuals_at_the_ceiling(self, here: Evaluation) -> Array | float:
+        """√(gap to the ceiling / loss in a small move), where a cost has all but reached zero.
+
+        Its gradient and its scale vanish together there, so their ratio says nothing.
+        """
+        gaps = here.program.ceiling - here.outputs[:, 0]
+        if not (is_near := gaps <= _NEAR_CEILING * self.measure.scale).any():
+            return np.inf
+        wave = np.sin(1 + np.arange(here.program.size))
+        aside = self.region.project(
+            here.points + _SMALL_MOVE * self.measure.units(here.points) * wave
+        )
+        losses = np.abs(here.outputs[:, 0] - here.at(aside).outputs[:, 0])
+        return np.where(gaps <= 0, 0.0, np.where(is_near, np.sqrt(gaps / losses), np.inf))
 
     def _sum(self, gradients: Array) -> Array:
         """The objective's gradient, plus those of the constraints below it times multipliers."""

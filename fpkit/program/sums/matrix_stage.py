@@ -79,7 +79,8 @@ class MatrixSums(FusedStage[Quadratic]):
         return not all(family.noise_floors.all() for family in ratios)
 
     def denominators(self, memo: Memo) -> Array:
-        return np.array([state.noiseless_denominators() for state in memo[1]])
+        found = [state and state.noiseless_denominators() for state in memo[1]]
+        return np.array(np.broadcast_arrays(*(np.nan if own is None else own for own in found)))
 
     def inverse_free(self, memo: Memo, rule: str) -> Callable[[Array, Memo], Quadratic]:
         bounds = InverseFree(self.state(memo), rule)
@@ -97,10 +98,10 @@ class MatrixSums(FusedStage[Quadratic]):
 class SingleFirst(MatrixSums):
     """For one climb of a large model: single precision, which halves the time, while it serves.
 
-    From the first value that lies too near the `level` reached so far, it stays in double.
+    From the first value that lies too near the one before, it stays in double.
     """
 
-    def __init__(self, sums: MatrixObjective, single: MatrixObjective, level: Array) -> None:
+    def __init__(self, sums: MatrixObjective, single: MatrixObjective, level: float) -> None:
         super().__init__(sums)
         self.single: MatrixObjective | None = single
         self.level = level
@@ -109,9 +110,8 @@ class SingleFirst(MatrixSums):
         if self.single is not None:
             try:
                 state = self.single.at(point)
-                change = np.abs(state.totals - self.level)
-                if (change > tuning.LEAST_SINGLE_GAIN * state.scales).any():
-                    self.level = state.totals
+                if abs(state.value - self.level) > tuning.LEAST_SINGLE_GAIN * state.scale:
+                    self.level = state.value
                     return state
             except np.linalg.LinAlgError:
                 pass

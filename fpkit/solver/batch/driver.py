@@ -20,7 +20,7 @@ from fpkit.solver.options import Options
 from fpkit.solver.planning import as_it_ran, prepare
 from fpkit.solver.program_method import ProgramMethod
 from fpkit.solver.result import Plan
-from fpkit.solver.run import Clock, Runs
+from fpkit.solver.run import Clock, Ending, Runs
 from fpkit.solver.starts import Starts
 from fpkit.solver.stopping import note_residuals, stop_reason
 from fpkit.threads import block_parallelism, each
@@ -160,17 +160,19 @@ class Batch:
         instance = program.instance(
             lambda r: values[r][fit] if len(values[r]) > 1 and fit.any() else values[r]
         )
-        return draws[fit], replace(method, instance=instance)
+        return draws[fit], replace(method, instance=instance, conic=None)
 
     def _climb(self, method: ProgramMethod, draws: Array, points: Array) -> None:
-        """From points of shape (draws, starts, size). A draw that finds no feasible point is left
-        for `_alone`, which can say more of it."""
+        """From points of shape (draws, starts, size). A draw that stalls or finds no feasible
+        point is left for `_alone`, which has a conic solver at hand."""
         count, starts, size = points.shape
-        method = replace(method, instance=method.instance.take(np.arange(count).repeat(starts)))
+        instance = method.instance.take(np.arange(count).repeat(starts))
+        method = replace(method, instance=instance)
         start = method.at(points.reshape(-1, size))
         runs = Climb(method, self.options, self.clock, Runs(start, 0.0), start).run()
         best = runs.merits.reshape(count, starts).argmax(axis=1) + starts * np.arange(count)
-        draws, best = draws[runs.values[best] > -np.inf], best[runs.values[best] > -np.inf]
+        is_done = (runs.values[best] > -np.inf) & (runs.endings[best] != Ending.STALLED)
+        draws, best = draws[is_done], best[is_done]
         note_residuals(method, runs, best)
         merits = runs.merits[best]
         self.values[draws], self.iterations[draws] = (
