@@ -5,10 +5,9 @@ from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 from numpy.typing import ArrayLike
 
-from fpkit.cvxpy_private import share_channel
+from fpkit.cvxpy_private import OwnAtom
 from fpkit.errors import DataError, ShapeError
 from fpkit.linalg import Array, Definite, adjoint, as_matrix, dense, hermitian_part
 
@@ -21,10 +20,8 @@ def matrix_shape(expression: cp.Expression) -> tuple[int, int]:
     return rows, columns
 
 
-class HermitianAtom(Atom):
+class HermitianAtom(OwnAtom):
     """A positive semidefinite matrix that is neither convex nor concave in its arguments."""
-
-    _allow_complex = True
 
     def validate_arguments(self) -> None:
         for argument in self.args:
@@ -51,21 +48,6 @@ class HermitianAtom(Atom):
 
     def is_psd(self) -> bool:
         return True
-
-    def is_atom_convex(self) -> bool:
-        return False
-
-    def is_atom_concave(self) -> bool:
-        return False
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
-    def _grad(self, values: list[Array]) -> list[None]:
-        return [None] * len(values)
 
     def _tidy(self, product: Array) -> Array:
         return product.real if self.size == 1 else hermitian_part(product)
@@ -108,10 +90,8 @@ class Ratio(HermitianAtom):
             return np.full(self.shape, np.nan)
 
 
-class Rates(Atom):
+class Rates(OwnAtom):
     """Every user's rate, from the matrix of all that they receive and their noise powers."""
-
-    _allow_complex = True
 
     def __init__(
         self, received: cp.Expression, noise: cp.Expression, antennas: int, streams: int
@@ -162,15 +142,7 @@ class Rates(Atom):
     def is_complex(self) -> bool:
         return False
 
-    is_atom_convex = is_atom_concave = is_imag = is_complex
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    is_decr = is_incr
-
-    def _grad(self, values: list[Array]) -> list[None]:
-        return [None] * len(values)
+    is_imag = is_complex
 
     @property
     def own_columns(self) -> Array:
@@ -229,8 +201,7 @@ def gram(X: Operand) -> cp.Expression:
     cvxpy.Expression
         Hermitian, of shape (m, m).
     """
-    share_channel(factor := _cast(X))
-    return Gram(factor)
+    return Gram(_cast(X))
 
 
 def ratio(A: Operand, B: Operand) -> cp.Expression:

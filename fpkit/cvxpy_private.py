@@ -1,17 +1,42 @@
-"""Everything that leans on CVXPY's private names."""
+"""Everything that leans on CVXPY's private or deprecated names."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
-from weakref import WeakValueDictionary
 
 import cvxpy as cp
+from cvxpy.atoms.atom import Atom
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.utilities.power_tools import is_power2
 
 from fpkit.errors import FPError
+
+#: Deprecated names are read for as long as CVXPY has them.
+CONVOLUTIONS = tuple(getattr(cp, name) for name in ("conv", "convolve") if hasattr(cp, name))
+NON_POS: tuple[type[cp.Constraint], ...] = (cp.NonPos,) if hasattr(cp, "NonPos") else ()
+
+
+class OwnAtom(Atom):
+    """An atom of complex arguments, of which CVXPY knows no curvature, direction or gradient."""
+
+    _allow_complex = True
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _grad(self, values: list[Any]) -> list[None]:
+        return [None] * len(values)
 
 
 def constant_name(constant: cp.Constant) -> str | None:
@@ -96,19 +121,14 @@ def own_domain(atom: cp.Expression) -> list[cp.Constraint]:
     return atom._domain()
 
 
-_channels: WeakValueDictionary[Hashable, cp.Constant] = WeakValueDictionary()
-
-
-def share_channel(product: cp.Expression) -> None:
-    """Let H @ X refer to an earlier constant that equals H, if there is one.
-
-    CVXPY copies an array each time that it is multiplied. A sum over all pairs of users would hold
-    each channel hundreds of times.
-    """
-    if type(product) is not cp.MulExpression or type(channel := product.args[0]) is not cp.Constant:
-        return
-    if channel._name is None and not channel._sparse and (array := channel.value).size > 64:
-        key = array.shape, array.dtype, array.flat[:: array.size // 7].tobytes()
-        twin = _channels.setdefault(key, channel)
-        if twin is not channel and twin.value.tobytes() == array.tobytes():
-            product.args[0] = twin
+@contextmanager
+def left_as_it_was(problem: cp.Problem, variables: list[cp.Variable]) -> Iterator[None]:
+    """Afterwards the variables, the dual values and the problem's attributes are what they were."""
+    leaves = [*variables, *(dual for c in problem.constraints for dual in c.dual_variables)]
+    values, attributes = [leaf._value for leaf in leaves], dict(vars(problem))
+    try:
+        yield
+    finally:
+        for leaf, value in zip(leaves, values, strict=True):
+            leaf._value = value
+        vars(problem).update(attributes)

@@ -13,11 +13,14 @@ import numpy as np
 import fpkit as fp
 from fpkit.expressions.tree import substitute
 from tests import usages
+from tests.support import jittered
 
 
 class Generator:
-    def __init__(self, seed):
-        self.rng = np.random.default_rng(seed)
+    """Each `copy` but the first has the same problem with other last digits."""
+
+    def __init__(self, seed, copy=0):
+        self.rng, self.copy = np.random.default_rng(seed), copy
         self.is_complex = self.chance(0.6)
         self.variables = [
             cp.Variable((self.size(), self.size()), complex=self.is_complex and self.chance(0.8))
@@ -35,7 +38,8 @@ class Generator:
 
     def array(self, *shape):
         real = self.rng.standard_normal(shape)
-        return real + 1j * self.rng.standard_normal(shape) if self.is_complex else real
+        values = real + 1j * self.rng.standard_normal(shape) if self.is_complex else real
+        return jittered(values, self.copy) if self.copy else values
 
     def data(self, *shape):
         if self.chance(0.15):
@@ -212,10 +216,11 @@ def value_of(problem):
     return float(np.real(substitute(problem.objective.expr, corrected)._value_impl()).item())
 
 
-def check_seed(seed, step="auto"):
+def check_seed(seed, step="auto", copy=0):
     """Raises if a property fails, and otherwise returns what became of the problem."""
     kind = ("closed_form", "scalar", "atoms", "scalar", "invalid")[seed % 5]
-    problem, step = Generator(seed).problem(kind), "auto" if kind == "closed_form" else step
+    problem = Generator(seed, copy).problem(kind)
+    step = "auto" if kind == "closed_form" else step
     try:
         start = fp.solve(problem, max_iters=0, seed=seed)
         if not np.isfinite(start.value):

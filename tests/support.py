@@ -1,5 +1,6 @@
 """Problems to test on, and answers that owe nothing to fpkit."""
 
+from contextlib import contextmanager
 from pathlib import Path
 
 import cvxpy as cp
@@ -8,6 +9,7 @@ import pytest
 from scipy.optimize import brentq
 
 import fpkit as fp
+from fpkit.solver.loop import Climb
 
 ROOT = Path(__file__).parent.parent
 ALGORITHMS = ["auto", "conventional", "nonhomogeneous", "fast"]
@@ -23,6 +25,45 @@ def case(name):
 
 def gaussian(rng, *shape):
     return rng.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+
+def jittered(values, seed):
+    """Changed in the last digits, as another processor's rounding would."""
+    return values * (1 + 1e-15 * np.random.default_rng(seed).standard_normal(np.shape(values)))
+
+
+@contextmanager
+def ascending():
+    """Fails if a step loses, by the iterates' own values and not by the history.
+
+    Continuation climbs another objective, and a step under constraints may trade value for
+    feasibility. Those must not lose the best feasible iterate. Gives the iterates of each step.
+    """
+    steps, run_phase = [], Climb._run_phase
+
+    def watched(climb, phase, members):
+        step = phase.step
+
+        def recorded(moving, kept):
+            name, before = phase.name, phase.iterates
+            step(moving, kept)
+            steps.append(after := phase.iterates)
+            if phase.ascends and name != "continuation":
+                old = before.values if kept is None else before.values[kept]
+                rounding = 1e-6 if before.is_single or after.is_single else 1e-13
+                assert not (after.values < old - rounding * np.abs(old)).any(), name
+
+        phase.step, first = recorded, len(steps)
+        waiting = run_phase(climb, phase, members)
+        for seen in steps[first:]:
+            values = seen.values[(seen.violations == 0) & ~np.isnan(seen.values)]
+            rounding = (1e-6 if seen.is_single else 1e-13) * np.abs(values)
+            assert (values - rounding <= climb.runs.values.max()).all()
+        return waiting
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Climb, "_run_phase", watched)
+        yield steps
 
 
 def user_rates(H, W, noise, streams):

@@ -80,12 +80,13 @@ def test_rates_of_the_wrong_shape_are_refused(arguments, message):
         fp.rates(*arguments)
 
 
-def test_grams_share_equal_channels_and_keep_their_values(rng):
+def test_a_gram_keeps_the_expression_that_it_was_given(rng):
     H, V = rng.standard_normal((4, 20)), cp.Variable((20, 2), value=np.ones((20, 2)))
-    nearly = H.copy()
-    nearly[0, 1] += 1
-    first, second, third = (fp.gram(channel @ V) for channel in (H, H.copy(), nearly))
-    assert first.constants()[0] is second.constants()[0]
-    expected = [(channel @ V.value) @ (channel @ V.value).T for channel in (H, nearly)]
-    H[:] = 0
-    assert np.allclose([second.value, third.value], expected)
+    other = H.copy()
+    expected = (H @ V.value) @ (H @ V.value).T
+    fp.gram(other @ V)
+    signal = H @ V
+    parts, gram = list(signal.args), fp.gram(signal)
+    other[:] = 0
+    assert all(now is before for now, before in zip(signal.args, parts, strict=True))
+    assert np.allclose(gram.value, expected)

@@ -2,7 +2,9 @@ import ast
 import pickle
 import subprocess
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from graphlib import TopologicalSorter
 
 import cvxpy as cp
 import numpy as np
@@ -14,12 +16,21 @@ from fpkit import isac
 from tests.support import ROOT, broadcast, gaussian
 
 ARRAYS_ONLY = [
-    *("errors", "caching", "linalg", "threads"),
-    *("sets", "transforms", "stacks", "objectives", "steps"),
+    *("errors", "caching", "linalg", "threads", "tuning", "elementwise"),
+    *("sets", "transforms", "program", "steps", "sqp"),
 ]
 LAYERS = [
     *ARRAYS_ONLY,
-    *("cvxpy_private", "atoms", "expressions", "reading", "assembly", "bounds", "conic"),
+    *(
+        "cvxpy_private",
+        "atoms",
+        "expressions",
+        "reductions",
+        "reading",
+        "assembly",
+        "bounds",
+        "conic",
+    ),
     *("solver", "checks", "symbolic", "sweeps"),
 ]
 
@@ -27,7 +38,8 @@ LAYERS = [
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("fpkit"):
-            yield node.module, [alias.name for alias in node.names]
+            names = [alias.name for alias in node.names]
+            yield f"fpkit.{names[0]}" if names == ["tuning"] else node.module, names
 
 
 def test_imports_run_one_way():
@@ -39,6 +51,34 @@ def test_imports_run_one_way():
                 assert module.startswith("fpkit.isac") or set(names) <= set(fp.__all__), path
             elif layer != "__init__":
                 assert LAYERS.index(module.split(".")[1]) <= LAYERS.index(layer), (path, module)
+
+
+def sources():
+    for path in (ROOT / "fpkit").rglob("*.py"):
+        yield ".".join(path.relative_to(ROOT).with_suffix("").parts), path
+
+
+def test_no_module_imports_itself_through_others():
+    needs = {name: {module for module, _ in imports(path)} for name, path in sources()}
+    assert len(list(TopologicalSorter(needs).static_order())) >= len(needs)
+
+
+def test_no_class_name_is_used_twice():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for _, path in sources())
+    classes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    assert not [name for name, count in counts.items() if count > 1]
+
+
+def test_importing_needs_nothing_that_cvxpy_has_deprecated():
+    code = """
+import cvxpy as cp
+del cp.conv, cp.NonPos
+import fpkit as fp
+x = cp.Variable(nonneg=True)
+assert abs(fp.solve(cp.Problem(cp.Maximize(x / (1 + x**2)))).value - 0.5) < 1e-9
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
 
 
 def test_importing_is_light_and_leaves_cvxpy_alone():

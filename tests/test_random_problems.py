@@ -23,7 +23,7 @@ def test_a_random_problem_is_refused_or_read_bounded_and_solved(seed):
     ("seed", "status"), [(213, "unbounded"), (231, "optimal"), (256, "optimal"), (568, "optimal")]
 )
 def test_the_conic_step_at_a_pole_and_at_an_optimum_of_zero(seed, status):
-    assert check_seed(seed, step="conic") == status
+    assert {check_seed(seed, "conic", copy) for copy in range(3)} == {status}
 
 
 def test_the_conic_step_from_a_point_whose_gains_rounding_hides():
@@ -52,8 +52,9 @@ def test_a_cost_that_is_only_small_beside_its_start_is_not_taken_for_zero():
 
 
 @pytest.mark.parametrize("seed", FADING)
-def test_a_variable_that_fades_to_an_optimum_of_zero(seed):
-    assert check_seed(seed) == "optimal"
+@pytest.mark.parametrize("copy", range(5))
+def test_a_variable_that_fades_to_an_optimum_of_zero(seed, copy):
+    assert check_seed(seed, copy=copy) == "optimal"
 
 
 @pytest.mark.parametrize("start", [1e-20, -1e-20])

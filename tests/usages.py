@@ -65,13 +65,18 @@ log_det(X[:, :2] + 2 * I); matrix_frac(a[:2], S); quantum_rel_entr(S, I, (1, 1))
 condition_number(S); quantum_cond_entr(symmetric_wrap(kron(I, S)), (2, 2), 1, (1, 1))
 """
 
+#: Smooth, but curved both ways.
+SMOOTH = """
+nlp.sin(x); nlp.cos(X); nlp.tan(x / 2); nlp.sinh(x); nlp.tanh(x); nlp.asinh(x); nlp.atanh(x / 2)
+nlp.normcdf(x)
+"""
+
 #: Refused where they hold a variable.
 REFUSED = """
 ceil(x); floor(x); sign(x); length(x); prod(x); cumprod(x); dist_ratio(x, a, w)
 gen_lambda_max(S, I); diff_pos(x, y); one_minus_pos(x); eye_minus_inv(S); resolvent(S, 9)
 pf_eigenvalue(S); gmatmul(P, x); perspective(sum_squares(x), Variable(nonneg=True))
-suppfunc(y, [y <= 1])(x); nlp.sin(x); nlp.cos(x); nlp.tan(x); nlp.sinh(x); nlp.tanh(x); nlp.asinh(x)
-nlp.atanh(x); nlp.normcdf(x)
+suppfunc(y, [y <= 1])(x)
 """
 
 

@@ -11,7 +11,7 @@ from fpkit.assembly.forms import Form, joined, total
 from fpkit.assembly.products import SPAN, Products
 from fpkit.linalg import EPS, Array, Index
 from fpkit.program.operands import Feed, Gather, Operand
-from fpkit.program.operations import Divide, Extremum, Function, Operation, Product, Square
+from fpkit.program.operations import Copy, Divide, Extremum, Function, Operation, Product, Square
 from fpkit.program.program import FIRST, Program, Stage
 
 #: An address is 2 · (source · _SOURCE + position). A source is a leaf stage, a batch of requests
@@ -110,9 +110,14 @@ class Builder:
         positions = np.arange(requests.count * width, (requests.count + count) * width)
         requests.members.append(operands)
         requests.count += count
-        if type(operation) in (Divide, Function) and operation.has_poles:
+        if _has_one_pole_below(operation):
             requests.signs.append(np.full(count, self.is_nonneg(forms[-1])))
-        result = Form.at(2 * (source * _SOURCE + positions), depth, any(moves), is_real)
+        result = Form.at(
+            2 * (source * _SOURCE + positions),
+            depth,
+            any(moves) or type(operation) is Copy,
+            is_real,
+        )
         if isinstance(operation, Extremum) and any(moves):
             each = result.take(np.arange(count).repeat(operands[0][1][1]))
             gaps = total([forms[0], each.times(-1.0)]).times(float(operation.sense))
@@ -162,7 +167,6 @@ class Builder:
         outputs: list[Form],
         equalities: Array,
         probes: list[Form],
-        defined: list[tuple[Array, Form]],
     ) -> Program:
         sizes = list(map(len, self.leaves))
         self._sizes, gaps, widths = list(sizes), list[Form](), [np.zeros(0, int)]
@@ -183,9 +187,6 @@ class Builder:
             equalities,
             np.arange(counts.size).repeat(counts),
             self._operand([*probes, Form.known(np.zeros(1))]),
-            (np.concatenate([at for at, _ in defined]), self._operand([f for _, f in defined]))
-            if defined
-            else None,
             self._ceiling(outputs[0]),
         )
 
@@ -290,6 +291,13 @@ class Builder:
             if entries[0].size:
                 feeds.append(Feed(kind >> 1, Gather(*entries, shape), bool(kind & 1)))
         return feeds
+
+
+def _has_one_pole_below(operation: Operation) -> bool:
+    """Whether it is infinite at one number, which its domain lies above: a floor then matters."""
+    if isinstance(operation, Function):
+        return operation.has_poles and operation.record.bend != 0
+    return type(operation) is Divide
 
 
 def _padded(form: Form, count: int, width: int) -> Form:

@@ -1,6 +1,6 @@
 """Translate a model's expressions into forms, atom by atom. What has no rule is `Unsupported`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import cvxpy as cp
 import numpy as np
@@ -25,10 +25,10 @@ from fpkit.expressions.jacobians import (
     spread,
 )
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.spellings import is_power
+from fpkit.expressions.nodes import Probe, is_power
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array, Index, compact
-from fpkit.program.operations import Divide, Function, Multiply
+from fpkit.program.operations import Copy, Divide, Function, Multiply
 from fpkit.program.program import REAL_DATA
 
 
@@ -53,6 +53,7 @@ class Compiler:
         self.inputs: tuple[list[Recipe], list[Recipe]] = [], []
         self.has_rows = False  # whether any constraint is more than a simple set
         self.unproven_denominators: list[cp.Expression] = []
+        self.probes: dict[Hashable, Form] = {}
         self._forms: dict[object, tuple[object, Form]] = {}
         for variable in self.layout.variables:
             width = self.layout.width(variable)
@@ -123,9 +124,9 @@ class Compiler:
         """Whether the node is affine in each variable while the others are held."""
         return self.tree.is_affine(node) or self.tree.factors(node) is not None
 
-    def define(self, variable: cp.Variable, form: Form) -> None:
-        """Let a form stand for a variable from now on."""
-        self._forms[id(variable)] = variable, form
+    def probe(self, form: Form) -> Form:
+        """A copy of the form's real part, in which the Lagrangian's derivative can be read."""
+        return self.builder.entrywise(Copy(), form.real())
 
     def is_polynomial(self, root: cp.Expression) -> bool:
         """Whether the node is made of sums, products and squares, which have bounds of any sign."""
@@ -158,6 +159,9 @@ class Compiler:
         kind = type(node)
         if not node.size:
             raise Unsupported(node)
+        if kind is Probe:
+            self.probes[node.key] = self.probe(self.of(node.args[0]))
+            return self.probes[node.key]
         if self.tree.is_constant(node):
             recipe = self.tree.data.of(node)
             stays = not node.args or not (is_selection(node) or kind in _CHEAP_ON_DATA)

@@ -11,6 +11,7 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from fpkit.assembly.compiler import Compiler, Rule, Unsupported, matrix_entries
 from fpkit.assembly.forms import Form, joined, total
 from fpkit.expressions.jacobians import numbered, reduced_entries
+from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import Array
 from fpkit.program.operations import Eigenvalues, Extremum, Function, Norm, SoftMaximum
 
@@ -19,10 +20,14 @@ def _function(compiler: Compiler, name: str | float, form: Form) -> Form:
     return compiler.builder.entrywise(Function(name), form)
 
 
-def _curve(name: str, compiler: Compiler, node: cp.Expression) -> Form:
-    if node.args[0].is_complex() or (name == "entr" and not compiler.is_map(node.args[0])):
+def _scalar_function(compiler: Compiler, node: cp.Expression) -> Form:
+    """A function that is curved one way but not monotone has a bound in an affine argument only."""
+    record, (argument,) = SCALAR_ATOMS[type(node)], node.args
+    if argument.is_complex() or (
+        record.bend and not (record.direction or compiler.is_map(argument))
+    ):
         raise Unsupported(node)
-    return _function(compiler, name, compiler.of(node.args[0]))
+    return _function(compiler, record.name, compiler.of(argument))
 
 
 def _log(compiler: Compiler, node: cp.Expression) -> Form:
@@ -183,10 +188,8 @@ def _extreme_eigenvalue(sense: int, compiler: Compiler, node: cp.Expression) -> 
 
 
 RULES: dict[type, Rule] = {
+    **dict.fromkeys(SCALAR_ATOMS, _scalar_function),
     cp.log: _log,
-    cp.exp: partial(_curve, "exp"),
-    cp.logistic: partial(_curve, "logistic"),
-    cp.entr: partial(_curve, "entr"),
     Power: _power,
     PowerApprox: _power,
     cp.quad_over_lin: _squares,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,21 +14,27 @@ from fpkit.assembly.forms import Form, joined, total
 from fpkit.assembly.term_forms import TermCompiler
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.jacobians import numbered
+from fpkit.expressions.nodes import sides
 from fpkit.linalg import Array
-from fpkit.program.operations import Function
 from fpkit.program.program import Instance, Program
-from fpkit.reading.constraints import sides
-from fpkit.reading.epigraphs import Epigraph, epigraphs
 from fpkit.reading.model import Model, once_per_model
+
+
+class Slack(NamedTuple):
+    """Where a program has a constraint's large side less its small one, or their logarithms."""
+
+    outputs: slice
+    is_logarithmic: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """`probes` maps the positions of the constraints that no set stands for to their probes."""
+    """`probes` has the places of those of constraints by position, and of others by key."""
 
     program: Program
     inputs: tuple[list[Recipe], list[Recipe]]
-    probes: dict[int, slice]
+    probes: dict[Hashable, slice]
+    slacks: dict[Hashable, Slack]  # by the constraints' positions
     unproven_denominators: list[
         cp.Expression
     ]  # the denominators that may be negative, for all that it knows
@@ -77,55 +84,50 @@ def compiled(model: Model) -> Compiled:
 
 def _compile(model: Model, covered: set[int], nonneg: Array) -> Compiled:
     compiler = TermCompiler(model.linear, functions.RULES | term_forms.RULES, nonneg)
-    probes, defined = dict[int, Form](), []
-    compiler.has_rows = len(covered) < len(model.constraints)
-    for epigraph in epigraphs(model) if compiler.has_rows else ():
-        if (form := _extremum(compiler, epigraph, probes)) is not None:
-            compiler.define(epigraph.variable, form)
-            defined.append((np.r_[model.layout.span(epigraph.variable)], form))
+    compiler.has_rows, probes = len(covered) < len(model.constraints), compiler.probes
     if model.terms is not None and model.terms.matrix and not model.terms.power:
         outputs = [compiler.sum_of(model.terms)]
     else:
         outputs = [compiler.of(model.objective).real().times(float(model.sense))]
     equalities: list[bool] = []
+    slacks: dict[Hashable, Slack] = {}
     for position, constraint in enumerate(model.constraints):
-        if position not in covered and position not in probes and constraint.size:
+        if position not in covered and constraint.size:
+            if _holds_by_form(compiler, constraint):
+                probes[position] = Form.known(np.zeros(constraint.size))
+                continue
             slack, equality, probes[position] = _slack(compiler, constraint)
             outputs.append(slack)
+            span = slice(first := 1 + len(equalities), first + slack.size)
+            slacks[position] = Slack(span, is_logarithmic=slack is not probes[position])
             equalities += [equality] * slack.size
     program = compiler.builder.finish(
-        compiler.variables, outputs, np.array(equalities, bool), list(probes.values()), defined
+        compiler.variables, outputs, np.array(equalities, bool), list(probes.values())
     )
     ends = np.cumsum([0, *(probe.size for probe in probes.values())])
     spans = dict(zip(probes, map(slice, ends, ends[1:]), strict=True))
     shapes = {recipe: recipe.value.shape for kind in compiler.inputs for recipe in kind}
     nonneg_inputs = {recipe for recipe in compiler.inputs[0] if recipe.value.min() >= 0}
     return Compiled(
-        program, compiler.inputs, spans, compiler.unproven_denominators, shapes, nonneg_inputs
+        program,
+        compiler.inputs,
+        spans,
+        slacks,
+        compiler.unproven_denominators,
+        shapes,
+        nonneg_inputs,
     )
-
-
-def _probe(compiler: TermCompiler, form: Form) -> Form:
-    return compiler.builder.entrywise(Function("identity"), form.real())
 
 
 def _spread(compiler: TermCompiler, side: cp.Expression, shape: tuple[int, ...]) -> Form:
     return compiler.of(side).take(np.broadcast_to(numbered(side.shape), shape).T)
 
 
-def _extremum(compiler: TermCompiler, epigraph: Epigraph, probes: dict[int, Form]) -> Form | None:
-    """What the variable is at best. That of a nonnegative one must be so by its form."""
-    variable, sense, limits, is_nonneg = epigraph
-    forms = [_spread(compiler, limit.expression, limit.entries.shape) for limit in limits]
-    if is_nonneg and not all(map(compiler.builder.is_nonneg, forms)):
-        return None
-    forms = [_probe(compiler, form) if form.moves else form for form in forms]
-    for limit, form in zip(limits, forms, strict=True):
-        if form.moves:
-            probes[limit.position] = form.times(float(sense))
-    entries = np.concatenate([limit.entries.ravel(order="F") for limit in limits])
-    groups = np.argsort(entries, kind="stable").reshape(variable.size, -1)
-    return functions.extremum(compiler, sense, joined(forms), groups)
+def _holds_by_form(compiler: TermCompiler, constraint: cp.Constraint) -> bool:
+    """Whether it asks for no more than a sign that its side has anyway."""
+    parts = sides(constraint)
+    asks_for_a_sign = parts and not parts[2] and parts[0].is_zero() and not parts[0].parameters()
+    return bool(parts and asks_for_a_sign and compiler.builder.is_nonneg(compiler.of(parts[1])))
 
 
 def _slack(compiler: TermCompiler, constraint: cp.Constraint) -> tuple[Form, bool, Form]:
@@ -134,7 +136,7 @@ def _slack(compiler: TermCompiler, constraint: cp.Constraint) -> tuple[Form, boo
     A floor is compared in logarithms, and a complex equality lists its real parts first.
     """
     if isinstance(constraint, PSD):
-        eigenvalues = _probe(compiler, functions.eigenvalues(compiler, constraint.expr))
+        eigenvalues = compiler.probe(functions.eigenvalues(compiler, constraint.expr))
         return eigenvalues, False, eigenvalues
     if (parts := sides(constraint)) is None:
         raise Unsupported(constraint)
@@ -149,7 +151,7 @@ def _slack(compiler: TermCompiler, constraint: cp.Constraint) -> tuple[Form, boo
         and (not below.moves if below.constant is None else below.constant.real.min() > 0)
     )
     if is_floor and all(map(compiler.builder.is_nonneg, (above, below))):
-        above = _probe(compiler, above)
+        above = compiler.probe(above)
         return (
             total([compiler.logarithm(above), compiler.logarithm(below).times(-1.0)]),
             False,
@@ -158,5 +160,5 @@ def _slack(compiler: TermCompiler, constraint: cp.Constraint) -> tuple[Form, boo
     slack = total([above, below.times(-1.0)])
     if equality and not slack.is_real:
         slack = joined([slack.real(), slack.times(np.array(-1j)).real()])
-    slack = _probe(compiler, slack)
+    slack = compiler.probe(slack)
     return slack, equality, slack

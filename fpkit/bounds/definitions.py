@@ -8,10 +8,10 @@ import numpy as np
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.linear import Linear, Summand
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped, sides
 from fpkit.expressions.tree import CONSTANT, substitute
 from fpkit.linalg import Array
-from fpkit.reading.constraints import difference, sides
+from fpkit.reading.constraints import difference
 
 
 class Piece(NamedTuple):

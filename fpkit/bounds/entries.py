@@ -15,7 +15,7 @@ from fpkit.bounds.identities import as_schur_complement
 from fpkit.expressions.definite import signed_roots
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.linear import FIRST, Linear, scatter
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.expressions.tree import Tree, with_arguments
 from fpkit.linalg import Array, dense, hermitian_part
 from fpkit.reading.grouping import Grouping

@@ -19,9 +19,9 @@ from fpkit.errors import DomainError, FormError
 from fpkit.expressions.calculus import Values
 from fpkit.expressions.describe import describe
 from fpkit.expressions.linear import Linear
+from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import substitute, with_arguments
 from fpkit.linalg import Array
-from fpkit.reading.constraints import sides
 from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
 from fpkit.reading.grouping import Grouping, TermSum
 from fpkit.reading.model import Model, once_per_model

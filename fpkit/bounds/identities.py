@@ -17,40 +17,58 @@ from fpkit.atoms import Gram, Ratio, matrix_shape
 from fpkit.bounds.parts import real_and_imaginary
 from fpkit.expressions.jacobians import check_size, numbered, product_shape, sources
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.spellings import is_power, reshaped
+from fpkit.expressions.nodes import is_power, reshaped
 from fpkit.expressions.tree import Tree, substitute, with_arguments
 from fpkit.reading.scalars import as_ratio, squared_entries
 
 
 def equivalent(linear: Linear, node: cp.Expression) -> cp.Expression | None:
     """The same function in atoms that the walk knows, if this atom is not one of them."""
-    tree, kind, arguments = linear.tree, type(node), node.args
-    if kind is multiply and tree.is_product(node):
-        found = (_perspective(linear, *pair) for pair in (arguments, arguments[::-1]))
+    tree = linear.tree
+    if type(node) is multiply and tree.is_product(node):
+        found = (_perspective(linear, *pair) for pair in (node.args, node.args[::-1]))
         return next((same for same in found if same is not None), None)
-    if kind is AddExpression and node.size == 1:
+    if type(node) is AddExpression and node.size == 1:
         return _schur_complement(tree, node)
     if node.size == 1 and (fraction := _as_matrix_fraction(node)) is not None:
         return fraction
-    if kind is Gram or (arguments[0].is_complex() and not tree.is_affine(arguments[0])):
+    if type(node) is Gram or (node.args[0].is_complex() and not tree.is_affine(node.args[0])):
         return _in_real_parts(tree, node)
-    if kind is cp.condition_number:
-        return nonneg_wrap(cp.lambda_max(arguments[0])) / cp.lambda_min(arguments[0])
-    if kind is MulExpression and tree.is_product(node):
-        is_plain = all(side.is_real() and side.ndim in (1, 2) for side in arguments)
-        return _summed_products(node) if is_plain else None
-    if kind in (cp.entr, cp.rel_entr, cp.kl_div) and not tree.is_affine(arguments[0]):
-        x = arguments[0]
-        if kind is cp.entr:
-            return -cp.multiply(x, cp.log(x))
-        divergence = cp.multiply(x, cp.log(x) - cp.log(arguments[1]))
-        return divergence if kind is cp.rel_entr else divergence - x + arguments[1]
-    if (squares := squared_entries(tree, node)) and squares[0] is not arguments[0]:
-        row = reshaped(squares[0], (1, node.size))  # |z|² is smooth where |z| is not
-        return reshaped(cp.sum_squares(row, axis=0), node.shape)
-    if isinstance(node, Elementwise) and any(side.shape != node.shape for side in arguments):
-        return node.copy([side + np.zeros(node.shape) for side in arguments])
-    return None
+    found = (identity(tree, node) for identity in _OF_REAL_OR_AFFINE)
+    return next((same for same in found if same is not None), None)
+
+
+def _condition_number(tree: Tree, node: cp.Expression) -> cp.Expression | None:
+    """λ_max / λ_min."""
+    if type(node) is not cp.condition_number:
+        return None
+    return nonneg_wrap(cp.lambda_max(node.args[0])) / cp.lambda_min(node.args[0])
+
+
+def _entropy(tree: Tree, node: cp.Expression) -> cp.Expression | None:
+    """x log x and x log(x / y) as products, since the atoms are not monotone in x."""
+    kind, x = type(node), node.args[0]
+    if kind not in (cp.entr, cp.rel_entr, cp.kl_div) or tree.is_affine(x):
+        return None
+    if kind is cp.entr:
+        return -cp.multiply(x, cp.log(x))
+    divergence = cp.multiply(x, cp.log(x) - cp.log(node.args[1]))
+    return divergence if kind is cp.rel_entr else divergence - x + node.args[1]
+
+
+def _squared_modulus(tree: Tree, node: cp.Expression) -> cp.Expression | None:
+    """|z|² as a sum of squares, which is smooth where |z| is not."""
+    squares = squared_entries(tree, node)
+    if not squares or squares[0] is node.args[0]:
+        return None
+    return reshaped(cp.sum_squares(reshaped(squares[0], (1, node.size)), axis=0), node.shape)
+
+
+def _broadcast(tree: Tree, node: cp.Expression) -> cp.Expression | None:
+    """An elementwise atom with all its arguments in its own shape."""
+    if not isinstance(node, Elementwise) or all(side.shape == node.shape for side in node.args):
+        return None
+    return node.copy([side + np.zeros(node.shape) for side in node.args])
 
 
 def _in_real_parts(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -159,8 +177,11 @@ def _perspective(linear: Linear, u: cp.Expression, v: cp.Expression) -> cp.Expre
     return cp.multiply(-shares.reshape(v.shape, order="F"), divergence)
 
 
-def _summed_products(node: cp.Expression) -> cp.Expression:
-    """A product of two matrices with variables, as sums of products of their entries."""
+def _summed_products(tree: Tree, node: cp.Expression) -> cp.Expression | None:
+    """A product of two real matrices with variables, as sums of products of their entries."""
+    is_plain = all(side.is_real() and side.ndim in (1, 2) for side in node.args)
+    if not (type(node) is MulExpression and tree.is_product(node) and is_plain):
+        return None
     m, n, c = product_shape(node)
     check_size(node, m * n * c)
     entries = np.broadcast_arrays(numbered((m, n)).T[:, :, None], numbered((n, c))[:, None, :])
@@ -169,6 +190,9 @@ def _summed_products(node: cp.Expression) -> cp.Expression:
         for side, taken in zip(node.args, entries, strict=True)
     )
     return reshaped(cp.sum(reshaped(cp.multiply(left, right), (n, m * c)), axis=0), node.shape)
+
+
+_OF_REAL_OR_AFFINE = _condition_number, _summed_products, _entropy, _squared_modulus, _broadcast
 
 
 def with_matrix_fractions(root: cp.Expression) -> cp.Expression:

@@ -10,7 +10,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from fpkit.atoms import Gram, matrix_shape
 from fpkit.expressions.jacobians import is_selection
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.expressions.tree import Tree
 
 Parts = tuple[cp.Expression, cp.Expression]

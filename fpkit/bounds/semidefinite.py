@@ -25,7 +25,7 @@ from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.spellings import is_power, reshaped
+from fpkit.expressions.nodes import is_power, reshaped
 from fpkit.expressions.tree import Tree, substitute
 from fpkit.linalg import Array, adjoint, as_matrix, hermitian_part
 from fpkit.reading.scalars import squared_entries

@@ -10,7 +10,7 @@ from cvxpy.atoms.axis_atom import AxisAtom
 from fpkit.bounds.coefficients import Bound, Coefficient, ComplexCoefficient
 from fpkit.expressions.calculus import Values
 from fpkit.expressions.derivatives import pull_back, value_of
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.linalg import Array, adjoint, hermitian_part
 
 #: How far inside its domain an argument is moved, as a fraction of the largest that it has been.

@@ -17,6 +17,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from fpkit.atoms import HermitianAtom, Rates, Ratio
 from fpkit.bounds import scalar
 from fpkit.bounds.coefficients import ABOVE, BELOW, Bound
+from fpkit.bounds.curved import by_curvature
 from fpkit.bounds.identities import equivalent
 from fpkit.bounds.product import Factor, nonnegative_product, product
 from fpkit.bounds.ranges import Ranges
@@ -27,9 +28,9 @@ from fpkit.errors import FormError
 from fpkit.expressions.calculus import Values
 from fpkit.expressions.describe import describe
 from fpkit.expressions.linear import presumed_sign
-from fpkit.expressions.spellings import reshaped, unbroadcast
+from fpkit.expressions.nodes import reshaped, sides, unbroadcast
 from fpkit.expressions.tree import Tree, with_arguments
-from fpkit.reading.constraints import sides
+from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.reading.grouping import TermSum
 from fpkit.reading.model import Model
 from fpkit.reading.scalars import as_ratio, squared_entries
@@ -128,6 +129,9 @@ class Walk:
             return self._weighted(node, side)
         if node.is_atom_concave() if side == BELOW else node.is_atom_convex():
             return self._composed(node, side)
+        if (function := SCALAR_ATOMS.get(type(node))) and function.curvature:
+            low, high = (self.bound(node.args[0], way) for way in (BELOW, ABOVE))
+            return self._use(by_curvature(function, node, low, high, side))
         return self._tangent(node, side)
 
     def _leaf(self, leaf: TermSum, side: int) -> cp.Expression:

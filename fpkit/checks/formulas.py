@@ -1,7 +1,7 @@
 """A small real CVXPY expression as SymPy formulas, one for each entry."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import cvxpy as cp
 import numpy as np
@@ -14,11 +14,13 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
+from sympy.functions.elementary.hyperbolic import HyperbolicFunction, InverseHyperbolicFunction
 
 from fpkit.atoms import Gram, Ratio
 from fpkit.expressions.calculus import Values
 from fpkit.expressions.jacobians import is_selection, reduced_entries, sources
-from fpkit.expressions.spellings import is_power
+from fpkit.expressions.nodes import is_power
+from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import Array, as_matrix
 
 
@@ -78,6 +80,17 @@ def _each(function: Callable[..., sp.Expr], *arrays: Array) -> Array:
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
+def _enclosable(formula: sp.Expr) -> sp.Expr:
+    """A hyperbolic function or its inverse in the terms that interval arithmetic has."""
+    if isinstance(formula, HyperbolicFunction):
+        return formula.rewrite(sp.exp, deep=False)
+    return (
+        formula.rewrite(sp.log, deep=False)
+        if isinstance(formula, InverseHyperbolicFunction)
+        else formula
+    )
+
+
 def _larger(*parts: sp.Expr) -> sp.Expr:
     return reduce(lambda a, b: b + Ramp(a - b), parts)
 
@@ -96,7 +109,7 @@ def _atom(node: cp.Expression, arguments: list[Array]) -> Array:
         entries = np.concatenate([*(a.ravel(order="F") for a in arguments), [sp.S.Zero]])
         return entries[sources(node)].reshape(node.shape, order="F")
     if kind in _ENTRYWISE:
-        return _each(_ENTRYWISE[kind], *arguments)
+        return _each(lambda *x: _enclosable(_ENTRYWISE[kind](*x)), *arguments)
     if isinstance(node, Power):
         return _each(lambda x: x ** sp.Rational(float(node.p.value)), first)
     if kind is MulExpression:
@@ -131,12 +144,7 @@ _ENTRYWISE: dict[type, Callable[..., sp.Expr]] = {
     cp.real: lambda x: x,
     cp.conj: lambda x: x,
     cp.abs: _modulus,
-    cp.exp: sp.exp,
-    cp.log: sp.log,
-    cp.log1p: lambda x: sp.log(1 + x),
-    cp.logistic: lambda x: sp.log(1 + sp.exp(x)),
-    cp.xexp: lambda x: x * sp.exp(x),
-    cp.entr: lambda x: -x * sp.log(x),
+    **{atom: partial(record.in_sympy, sp) for atom, record in SCALAR_ATOMS.items()},
     cp.rel_entr: lambda x, y: x * sp.log(x / y),
     cp.kl_div: lambda x, y: x * sp.log(x / y) - x + y,
     cp.maximum: _larger,

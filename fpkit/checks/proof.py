@@ -21,6 +21,7 @@ from mpmath.ctx_iv import ivmpf as Interval
 from mpmath.libmp import ComplexResult
 
 from fpkit.checks.formulas import NoFormula, Ramp, Spike, UnitStep, formulas
+from fpkit.elementwise import SHARED_WITH_SYMPY
 from fpkit.expressions.calculus import Values
 from fpkit.linalg import Array
 
@@ -209,9 +210,8 @@ _RULES: dict[type, Callable[..., Interval]] = {
     sp.Add: lambda *parts: reduce(add, parts),
     sp.Mul: lambda *parts: reduce(mul, parts),
     sp.Pow: _power,
-    sp.exp: iv.exp,
+    **{getattr(sp, name): getattr(iv, name) for name in SHARED_WITH_SYMPY if hasattr(iv, name)},
     type(sp.E): lambda: iv.exp(1),
-    sp.log: iv.log,
     Ramp: lambda x: iv.mpf([max(x.a, 0), max(x.b, 0)]),
     UnitStep: _step,
     Spike: lambda x: iv.mpf([0, "inf"] if x.a < 0 < x.b else 0),

@@ -60,7 +60,7 @@ class Report:
     note : str
         What the checks do and do not show.
     region : str
-        What part of the feasible set was searched.
+        What part of the feasible set was searched, and what else was compared.
     """
 
     title: str

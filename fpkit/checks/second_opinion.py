@@ -4,6 +4,7 @@ At a stationary point the conic subproblem gains nothing, and has the same multi
 in any subspace through the point, which is how a nonconvex set or a large model is compared.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import cvxpy as cp
@@ -14,10 +15,9 @@ from fpkit.checks.report import Check, flaws_of
 from fpkit.checks.surrogate import by_block
 from fpkit.errors import FPError
 from fpkit.expressions.calculus import Evaluator, Values
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped, sides
 from fpkit.expressions.tree import substitute, with_arguments
 from fpkit.linalg import Array
-from fpkit.reading.constraints import sides
 from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
 from fpkit.reading.model import Model, model_of, read
 from fpkit.solver.api import solve
@@ -105,7 +105,7 @@ def _weights_apart(
     model: Model,
     here: Values,
     ours: dict[int, Array | None],
-    theirs: dict[int, Array],
+    theirs: dict[Hashable, Array],
     scale: float,
 ) -> float:
     """Multipliers are compared through Σ λ ∇c, however repeated constraints share it."""

@@ -16,15 +16,16 @@ from fpkit.bounds.ranges import Ranges
 from fpkit.bounds.walk import Sign
 from fpkit.checks.effort import cost, merged
 from fpkit.checks.inequality import Inequality, Ray
+from fpkit.checks.program import program_check
 from fpkit.checks.report import Check, Report
 from fpkit.checks.search_region import SearchRegion
 from fpkit.checks.surrogate import TRANSFORMS, bounds_at, by_block, has_joint_bound
 from fpkit.conic.nearest import Infeasible
 from fpkit.errors import DataError, ShapeError
 from fpkit.expressions.calculus import Evaluator
+from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array
-from fpkit.reading.constraints import sides
 from fpkit.reading.model import Model, model_of, read
 from fpkit.solver.options import Options, check_number
 from fpkit.solver.planning import prepare
@@ -74,7 +75,8 @@ def verify(
     Each bound must hold, touch, and have the objective's gradient; so must the bounds on ratio
     constraints. The objective is evaluated from the expression as it was written, so a model
     that fpkit misreads fails too. Products of variables are checked block by block. The
-    variables' values are not changed.
+    program that `solve` runs must have the same value and gradient, and gets a line among the
+    checks if it has not. The variables' values are not changed.
 
     Parameters
     ----------
@@ -98,7 +100,15 @@ def verify(
     tasks = [_own_bounds(*block, curvature) for block in by_block(model, point)]
     if len(tasks) > 1 and has_joint_bound(model):
         tasks.append(_own_bounds("jointly: ", model, point, curvature))
-    return _report("Bounds", tasks, samples, 200, seed, progress)
+    report = _report("Bounds", tasks, samples, 200, seed, progress)
+    with np.errstate(all="ignore"):
+        compared = program_check(model, point, np.random.default_rng(seed))
+    if compared is None:
+        return report
+    if not compared.ok:
+        return replace(report, checks=[*report.checks, compared])
+    gaps = ", ".join(f"{name} {gap:.1e}" for name, gap in compared.figures.items())
+    return replace(report, region=f"{report.region}\nCompared: {compared.name}, {gaps}.")
 
 
 def _own_bounds(label: str, model: Model, point: Array, curvature: str) -> _Task:
@@ -195,7 +205,8 @@ def point_of(model: Model, seed: int) -> Array:
     try:
         with np.errstate(all="ignore"):
             if not (method := prepare(model, options).method).region.is_empty:
-                return Starts(method, options, Clock(None)).first(point).launch.points[0]
+                start = Starts(method, options, Clock(None)).first(method.model.restrict(point))
+                return method.answer(start.launch.points).points[0]
     except Infeasible:
         pass
     raise DataError("No point meets the constraints, so there is none at which to build a bound.")

@@ -15,6 +15,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression
 
+from fpkit.cvxpy_private import CONVOLUTIONS
 from fpkit.errors import LimitError
 from fpkit.expressions.jacobians import is_selection
 from fpkit.expressions.tree import post_order
@@ -65,7 +66,7 @@ def _width(node: cp.Expression, parts: list[float]) -> float:
     moving = int(np.argmax(parts))
     if type(node) is MulExpression and node.args[0].ndim:
         return parts[moving] * node.args[0].shape[-1] * _density(node.args[1 - moving])
-    if isinstance(node, cp.conv | cp.convolve):
+    if isinstance(node, CONVOLUTIONS):
         return parts[moving] * min(sizes)
     return parts[moving] * max(1, sizes[moving] / max(node.size, 1))
 

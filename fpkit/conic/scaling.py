@@ -20,10 +20,9 @@ from fpkit.conic.atom_scaling import Magnitudes, positive, rescaled
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped, sides
 from fpkit.expressions.tree import Tree, post_order
 from fpkit.linalg import Array
-from fpkit.reading.constraints import sides
 from fpkit.reading.feasible import cone_unit, diagonal_units
 
 

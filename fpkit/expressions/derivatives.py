@@ -18,11 +18,12 @@ from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from fpkit.atoms import Gram, Rates, Ratio, Sinrs
 from fpkit.expressions.jacobians import is_selection, reduced_entries, sources, spread
 from fpkit.expressions.linear import scatter
+from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import Array, adjoint, as_matrix, dense, hermitian_part
 
 
@@ -228,6 +229,10 @@ def _squares(node: cp.Expression, arguments: list[Array], position: int, gradien
     return 2 * base / divisor.item() * _sum(node, arguments, 0, gradient)
 
 
+def _first_derivative(node: cp.Expression, arguments: list[Array], position: int) -> Array:
+    return SCALAR_ATOMS[type(node)].first(arguments[0])
+
+
 def _power(node: cp.Expression, arguments: list[Array], position: int) -> Array:
     exponent = float(node.p.value)
     return exponent * arguments[0] ** (exponent - 1)
@@ -242,10 +247,7 @@ _ELEMENTWISE: dict[type, Callable[[cp.Expression, list[Array], int], Array | flo
     multiply: lambda node, x, i: x[1 - i],
     DivExpression: lambda node, x, i: -x[0] / x[1] ** 2 if i else 1 / x[1],
     cp.abs: lambda node, x, i: np.conj(np.sign(x[0])),
-    cp.log: lambda node, x, i: 1 / x[0],
-    cp.log1p: lambda node, x, i: 1 / (1 + x[0]),
-    cp.exp: lambda node, x, i: np.exp(x[0]),
-    cp.logistic: lambda node, x, i: expit(x[0]),
+    **dict.fromkeys(SCALAR_ATOMS, _first_derivative),
     cp.maximum: _chosen,
     cp.minimum: _chosen,
     Power: _power,

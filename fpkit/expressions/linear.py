@@ -15,7 +15,7 @@ from fpkit.atoms import Ratio
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.jacobians import Edge, check_size, edges, numbered
 from fpkit.expressions.layout import Layout
-from fpkit.expressions.spellings import unbroadcast
+from fpkit.expressions.nodes import unbroadcast
 from fpkit.expressions.tree import AFFINE, CONSTANT, Tree
 from fpkit.linalg import Array, Matrix, compact
 

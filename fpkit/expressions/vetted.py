@@ -6,6 +6,7 @@ something else.
 
 from enum import IntEnum, auto
 from functools import cache
+from operator import attrgetter
 
 import cvxpy as cp
 from cvxpy.atoms.affine import wraps
@@ -19,6 +20,8 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.constraints import Equality, Inequality
 
+from fpkit.cvxpy_private import CONVOLUTIONS, NON_POS
+from fpkit.elementwise import FUNCTIONS
 from fpkit.errors import FormError
 from fpkit.expressions.describe import describe
 
@@ -35,19 +38,22 @@ class Role(IntEnum):
     UNKNOWN = auto()
 
 
+#: The records of the smooth elementwise atoms.
+SCALAR_ATOMS = {attrgetter(record.atom)(cp): record for record in FUNCTIONS.values()}
+
 _ATOMS: dict[Role, tuple[type, ...]] = {
     Role.ADDITIVE: (cp.AddExpression, Hstack, Vstack, Concatenate),
     Role.MULTILINEAR: (
         *(index, special_index, cp.transpose, cp.reshape, Promote, cp.broadcast_to),
         *(diag_vec, diag_mat, cp.upper_tri, NegExpression, cp.conj, cp.real, cp.imag),
         *(cp.Sum, cp.Trace, cp.cumsum, cp.multiply, cp.MulExpression, cp.kron),
-        *(cp.conv, cp.convolve, wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.nsd_wrap),
+        *(*CONVOLUTIONS, wraps.nonneg_wrap, wraps.nonpos_wrap, wraps.nsd_wrap),
         *(cp.psd_wrap, cp.symmetric_wrap, cp.hermitian_wrap, cp.skew_symmetric_wrap),
     ),
     Role.QUOTIENT: (DivExpression,),
     Role.NONLINEAR: (
-        *(cp.abs, cp.exp, cp.xexp, cp.log, cp.log1p, cp.logistic, cp.maximum, cp.minimum),
-        *(cp.entr, cp.rel_entr, cp.kl_div, cp.log_sum_exp, cp.GeoMean, cp.GeoMeanApprox),
+        *(*SCALAR_ATOMS, cp.abs, cp.maximum, cp.minimum),
+        *(cp.rel_entr, cp.kl_div, cp.log_sum_exp, cp.GeoMean, cp.GeoMeanApprox),
         *(cp.max, cp.min, cp.cummax, cp.sum_largest, cp.dotsort),
         *(cp.Pnorm, cp.PnormApprox, cp.norm1, cp.norm_inf, cp.quad_over_lin, cp.QuadForm),
         *(cp.normNuc, cp.sigma_max, cp.lambda_max, cp.lambda_sum_largest, cp.condition_number),
@@ -58,7 +64,7 @@ _ATOMS: dict[Role, tuple[type, ...]] = {
 ATOMS = {kind: role for role, kinds in _ATOMS.items() for kind in kinds}
 
 CONSTRAINTS = frozenset(
-    {Inequality, Equality, cp.NonNeg, cp.NonPos, cp.Zero}
+    {Inequality, Equality, cp.NonNeg, cp.Zero, *NON_POS}
     | {cp.PSD, cp.SOC, cp.ExpCone, cp.PowCone3D, cp.PowCone3DApprox, cp.PowConeND}
 )
 

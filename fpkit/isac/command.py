@@ -19,13 +19,13 @@ from tqdm import tqdm
 
 import fpkit as fp
 from fpkit.isac import flags
-from fpkit.isac.arrays import check_suffix, check_writable
-from fpkit.isac.files import load_network, load_solution, save_solution
+from fpkit.isac.files.arrays import check_suffix, check_writable
+from fpkit.isac.files.networks import load_network, load_solution, save_solution
+from fpkit.isac.files.values import counted, span
 from fpkit.isac.flags import parser
 from fpkit.isac.model import Solution, solve
 from fpkit.isac.network import Array, Network
 from fpkit.isac.scenario import draw_network, watts
-from fpkit.isac.values import counted, span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpkit.linalg import EPS, Array, Index
 from fpkit.program.operands import Operand
-from fpkit.program.operations import Function, Memo, Multiply, Operation, Product
+from fpkit.program.operations import Copy, Memo, Multiply, Operation, Product
 from fpkit.program.program import COMPLEX, FIRST, REAL, Instance, Stage
 
 #: For an operation, what takes its memo, an operand's position and its gradient to that operand's.
@@ -27,7 +27,7 @@ class Gradients(NamedTuple):
 
 
 class Evaluation:
-    """A program at points of shape (batch, size), whose `defined` coordinates it sets."""
+    """A program at points of shape (batch, size)."""
 
     def __init__(self, instance: Instance, points: Array) -> None:
         self.instance, self.program, self.points = instance, instance.program, points
@@ -43,8 +43,6 @@ class Evaluation:
                 ]
                 value, self.memos[number] = stage.operation.evaluate(*operands)
                 values[number] = value.reshape(len(value), -1)
-        if self.program.defined is not None:
-            points[:, self.program.defined[0]] = self.program.defined[1].value(values)
         outputs = self.program.outputs.value(values)
         self.outputs = outputs if len(outputs) == len(points) else outputs.repeat(len(points), 0)
 
@@ -148,9 +146,14 @@ class Evaluation:
         if fused := self.program.fused:
             return np.abs(self.outputs) + fused.scales(self.fused_memo)
         for number, stage in self.program.stages.items():
-            if stage.moves and stage.operation == Function("identity"):
+            if type(stage.operation) is Copy:
                 values[number] = np.atleast_2d(stage.operands[0].magnitude(self.values))
         return np.broadcast_to(self.program.outputs.magnitude(values), self.outputs.shape)
+
+    def probed(self) -> Array:
+        """The probes' values."""
+        found = self.program.probes.value(self.values)
+        return np.broadcast_to(found, (len(self.points), found.shape[1]))
 
     def duals(self, gradients: Gradients) -> Array:
         """The gradients in the probes."""

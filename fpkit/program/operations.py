@@ -7,13 +7,12 @@ only.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, xlogy
 
+from fpkit.caching import cached
+from fpkit.elementwise import FUNCTIONS, ScalarFunction, power
 from fpkit.linalg import Array, adjoint, hermitian_part, modulus_squared
 
 #: The operands, and after them whatever else the evaluation keeps for the derivatives.
@@ -51,6 +50,20 @@ class Operation(ABC):
     def denominators(self, memo: Memo) -> Array:
         """If it `has_poles`: of shape (batch, count), the numbers that vanish at them."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Copy(Operation):
+    """Its operand. Even the copy of a constant counts as moving, so that it gets a gradient."""
+
+    def evaluate(self, *operands: Array) -> tuple[Array, Memo]:
+        return operands[0].copy(), ()
+
+    def gradient(self, memo: Memo, position: int, gradient: Array) -> Array:
+        return gradient
+
+    def curvature(self, memo: Memo, position: int, gradient: Array, curvature: Array) -> Array:
+        return curvature
 
 
 @dataclass(frozen=True)
@@ -121,63 +134,36 @@ class Divide(Operation):
         return memo[1]
 
 
-class Curve(NamedTuple):
-    """A real function and its first two derivatives."""
-
-    value: Callable[[Array], Array]
-    first: Callable[[Array], Array]
-    second: Callable[[Array], Array]
-
-
-CURVES = {
-    "identity": Curve(np.asarray, np.ones_like, np.zeros_like),
-    "log": Curve(np.log, np.reciprocal, lambda x: x**-2.0),
-    "log1p": Curve(np.log1p, lambda x: 1 / (1 + x), lambda x: (1 + x) ** -2.0),
-    "exp": Curve(np.exp, np.exp, np.exp),
-    "logistic": Curve(lambda x: np.logaddexp(0, x), expit, lambda x: expit(x) * expit(-x)),
-    "entr": Curve(lambda x: -xlogy(x, x), lambda x: -1 - np.log(x), np.reciprocal),
-}
-
-
-def _power(p: float) -> Curve:
-    return Curve(
-        lambda x: np.where(x >= 0, x, np.nan) ** p,
-        lambda x: p * x ** (p - 1),
-        lambda x: p * (p - 1) * x ** (p - 2),
-    )
-
-
 @dataclass(frozen=True)
 class Function(Operation):
-    """One of `CURVES`, or for a number that power of x ≥ 0, entry by entry."""
+    """One of `FUNCTIONS` by its name, or for a number that power of x ≥ 0, entry by entry."""
 
     name: str | float
 
-    @property
-    def curve(self) -> Curve:
-        return CURVES[self.name] if isinstance(self.name, str) else _power(self.name)
+    @cached
+    def record(self) -> ScalarFunction:
+        return FUNCTIONS[self.name] if isinstance(self.name, str) else power(self.name)
 
     def evaluate(self, *operands: Array) -> tuple[Array, Memo]:
-        return self.curve.value(operands[0]), operands
+        return self.record.value(operands[0]), operands
 
     def gradient(self, memo: Memo, position: int, gradient: Array) -> Array:
-        return gradient * _tamed(self.curve.first(memo[0]))
+        return gradient * _tamed(self.record.first(memo[0]))
 
     def curvature(self, memo: Memo, position: int, gradient: Array, curvature: Array) -> Array:
-        first, second = (_tamed(derivative(memo[0])) for derivative in self.curve[1:])
+        first, second = _tamed(self.record.first(memo[0])), _tamed(self.record.second(memo[0]))
         return curvature * first**2 + np.abs(gradient * second)
 
     def is_nonneg(self, *operands: bool) -> bool:
-        return (
-            operands[0] if self.name in ("identity", "log1p") else self.name not in ("log", "entr")
-        )
+        return self.record.sign > 0 or (self.record.keeps_sign and operands[0])
 
     @property
     def has_poles(self) -> bool:
-        return self.name in ("log", "log1p") if isinstance(self.name, str) else self.name < 0
+        return self.record.pole is not None
 
     def denominators(self, memo: Memo) -> Array:
-        return memo[0] + (self.name == "log1p")
+        assert self.record.pole is not None
+        return self.record.pole(memo[0])
 
 
 def _tamed(derivative: Array) -> Array:

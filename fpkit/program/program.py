@@ -13,7 +13,7 @@ import numpy as np
 from fpkit.caching import cached
 from fpkit.linalg import Array, Index
 from fpkit.program.operands import Operand
-from fpkit.program.operations import Extremum, Multiply, Operation, Product
+from fpkit.program.operations import Copy, Extremum, Multiply, Operation, Product
 from fpkit.program.sums.stage import FusedStage
 
 #: The stages that hold the real and the complex variables, and the real and the complex data.
@@ -34,7 +34,7 @@ class Stage:
 
     @cached
     def moves(self) -> bool:
-        return any(operand.moves for operand in self.operands)
+        return type(self.operation) is Copy or any(operand.moves for operand in self.operands)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +53,6 @@ class Program:
     kinks: Array  # for each gap, the number of its kink
     #: Copies of the constraints' large sides. The Lagrangian's derivatives in them are the duals.
     probes: Operand
-    #: The coordinates of variables that stand for kinks, and their values.
-    defined: tuple[Array, Operand] | None
     #: What the objective cannot exceed by its form, as a negated cost cannot exceed zero.
     ceiling: float = np.inf
 
@@ -65,7 +63,7 @@ class Program:
         stage = Stage(operation, (Operand.whole(REAL, size),), (sums,), is_real=True)
         outputs, none = Operand.whole(FIRST, sums), np.zeros(0, int)
         variables, equalities = (slice(0, size), slice(0, 0)), np.zeros(sums - 1, bool)
-        return cls(size, variables, {FIRST: stage}, outputs, equalities, none, outputs, None)
+        return cls(size, variables, {FIRST: stage}, outputs, equalities, none, outputs)
 
     @cached
     def fused(self) -> FusedStage | None:

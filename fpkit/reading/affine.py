@@ -16,7 +16,7 @@ from fpkit.caching import cached
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.jacobians import is_selection, numbered, product_shape, sources, spread
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.linalg import Array, Matrix
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from fpkit.caching import cached
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.jacobians import numbered, reduced_entries
 from fpkit.expressions.linear import Linear, Summand
+from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import CONSTANT
 from fpkit.linalg import Array, compact
 from fpkit.reading import manifolds
@@ -43,16 +43,6 @@ class SetConstraint:
     @property
     def is_real(self) -> bool:
         return not (np.iscomplexobj(self.weights) or np.iscomplexobj(self.limits))
-
-
-def sides(constraint: cp.Constraint) -> tuple[cp.Expression, cp.Expression, bool] | None:
-    """(small, large, is equality) for an elementwise constraint small ≤ large; None for a cone."""
-    zero = cp.Constant(0.0)
-    if isinstance(constraint, Inequality | Equality):
-        return constraint.args[0], constraint.args[1], isinstance(constraint, Equality)
-    if isinstance(constraint, NonPos | Zero):
-        return constraint.args[0], zero, isinstance(constraint, Zero)
-    return (zero, constraint.args[0], False) if isinstance(constraint, NonNeg) else None
 
 
 def difference(linear: Linear, constraint: cp.Constraint) -> tuple[list[Summand], int, bool]:

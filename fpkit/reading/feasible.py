@@ -8,8 +8,8 @@ from cvxpy.constraints import PSD, SOC
 
 from fpkit.expressions.calculus import Evaluator, Values
 from fpkit.expressions.layout import Layout
+from fpkit.expressions.nodes import sides
 from fpkit.linalg import Array, hermitian_part
-from fpkit.reading.constraints import sides
 from fpkit.sets.region import Region
 
 #: A point is feasible if no constraint is missed by more than this fraction of its terms' sizes.

@@ -11,7 +11,7 @@ from fpkit.atoms import Gram, HermitianAtom, Rates, Ratio, Sinrs
 from fpkit.errors import DomainError
 from fpkit.expressions.describe import describe
 from fpkit.expressions.linear import FIRST
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.expressions.tree import post_order, with_arguments
 from fpkit.linalg import Array
 from fpkit.program.sums.matrix import MatrixObjective, MatrixState

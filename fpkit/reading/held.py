@@ -6,7 +6,6 @@ import cvxpy as cp
 
 from fpkit.expressions.tree import substitute, with_arguments
 from fpkit.linalg import Array
-from fpkit.reading.attributes import implied
 from fpkit.reading.model import Model, model_of
 
 
@@ -28,10 +27,9 @@ def held(model: Model, block: Sequence[cp.Variable], point: Array) -> Model:
     def hold(root: cp.Expression) -> cp.Expression:
         return substitute(root, lambda x: constants.get(x.id) if type(x) is cp.Variable else None)
 
-    attributes = sum(len(implied(variable)) for variable in model.layout.variables)
     constraints = [
         with_arguments(constraint, [hold(side) for side in constraint.args])
-        for constraint in model.constraints[: len(model.constraints) - attributes]
+        for constraint in model.constraints[: len(model.stated.constraints)]
         if any(variable.id in moving for variable in constraint.variables())
     ]
     return model_of(hold(model.written), model.sense, constraints)

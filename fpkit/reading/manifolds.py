@@ -11,8 +11,8 @@ from fpkit.atoms import Gram, matrix_shape
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.jacobians import is_selection, numbered, sources
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.products import factor_of
 from fpkit.linalg import Array
+from fpkit.reductions.products import factor_of
 from fpkit.sets.arcs import Arcs
 from fpkit.sets.balls import Balls
 from fpkit.sets.orthonormal import Orthonormal
@@ -134,7 +134,7 @@ def frames(candidates: dict[int, object], taken: Array, covered: set[int]) -> li
 
 def narrowed(circles: Balls, candidates: dict[int, object], covered: set[int]) -> Balls | Arcs:
     """Circles as arcs, if any has a bound on its distance from a reference."""
-    pairs = np.r_[circles.index].reshape(-1, 2) if (circles.runs.sizes == 2).all() else None
+    pairs = np.r_[circles.index].reshape(-1, 2) if (circles.segments.sizes == 2).all() else None
     if pairs is None or (np.diff(pairs) != 1).any() or not (circles.budgets > 0).all():
         return circles
     radii, places = np.sqrt(circles.budgets), {at: k for k, at in enumerate(pairs[:, 0].tolist())}

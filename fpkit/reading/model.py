@@ -1,7 +1,7 @@
 """What fpkit knows of a problem's form. It is worked out once, and kept while the problem lives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import wraps
 from typing import TypeVar, cast
 from weakref import WeakKeyDictionary
@@ -14,36 +14,41 @@ from fpkit.atoms import Gram, Ratio
 from fpkit.cvxpy_private import own_domain
 from fpkit.errors import FormError
 from fpkit.expressions.data import Recipe
-from fpkit.expressions.identities import schur_complement
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.spellings import respell
-from fpkit.expressions.tree import AFFINE, Tree, with_arguments
-from fpkit.reading.attributes import implied
+from fpkit.expressions.tree import AFFINE, Tree
+from fpkit.linalg import Array
 from fpkit.reading.constraints import assemble, read_rows
 from fpkit.reading.memory import Memory
 from fpkit.reading.term_reader import TermReader
 from fpkit.reading.terms import Terms
+from fpkit.reductions.attributes import Attributes
+from fpkit.reductions.base import Answer, Formulation, Reduction, reduce
+from fpkit.reductions.epigraphs import Epigraphs
+from fpkit.reductions.schur import SchurComplements
+from fpkit.reductions.spellings import Spellings
 from fpkit.sets.region import Region
 
 Derived = TypeVar("Derived")
 
 
+#: The reductions that keep the variables. What they give is what is solved, checked and printed.
+READING = Attributes, Spellings, SchurComplements
+#: Those that change the variables, for a program of general stages.
+ELIMINATIONS = (Epigraphs,)
+
+
 @dataclass(frozen=True, eq=False)
-class Model:
-    """A problem as: maximise `sense` times `objective`, subject to `constraints`.
+class Model(Formulation):
+    """A formulation that has been read.
 
     Expressions are in standard spelling. The user's constraints come first, and then those that
     the variables' attributes imply.
     """
 
     linear: Linear
-    sense: int
-    written: cp.Expression  # the objective, in the user's spelling
-    objective: cp.Expression
-    constraints: tuple[cp.Constraint, ...]
-    #: The convex constraints that atoms such as sqrt and log impose on their arguments.
-    domain: tuple[cp.Constraint, ...]
+    stated: Formulation  # by the user
+    chain: tuple[Reduction, ...]  # that leads from there to here
     #: For each constraint, a recipe for its `SetConstraint` if it has the form of a simple set.
     rows: tuple[Recipe | None, ...]
     #: What is maximised, if all of it is a weighted sum of terms.
@@ -52,12 +57,21 @@ class Model:
     memory: Memory
 
     @property
-    def tree(self) -> Tree:
-        return self.linear.tree
+    def written(self) -> cp.Expression:
+        """The objective, in the user's spelling."""
+        return self.stated.objective
 
-    @property
-    def layout(self) -> Layout:
-        return self.linear.layout
+    def restrict(self, point: Array) -> Array:
+        """A start from the values of the user's variables."""
+        for reduction in self.chain:
+            point = reduction.restrict(point)
+        return point
+
+    def invert(self, answer: Answer) -> Answer:
+        """An answer in terms of the user's variables and constraints."""
+        for reduction in reversed(self.chain):
+            answer = reduction.invert(answer)
+        return answer
 
     @property
     def region(self) -> Region:
@@ -83,29 +97,29 @@ def model_of(objective: cp.Expression, sense: int, constraints: list[cp.Constrai
     tree = Tree.of(objective, constraints)
     if not tree.variables:
         raise FormError("The problem has no variables. Declare them with cp.Variable.")
-    attributes = [constraint for variable in tree.variables for constraint in implied(variable)]
-    tree.add([argument for constraint in attributes for argument in constraint.args])
-    linear = Linear(tree, Layout(sorted(tree.variables, key=lambda variable: variable.id)))
-    roots = iter(respell(tree))
-    respelt = next(roots)
-    kept = tuple(with_arguments(c, [next(roots) for _ in c.args]) for c in constraints + attributes)
-    kept = tuple(schur_complement(tree, constraint) for constraint in kept)
-    domain = _domain(tree)
-    rows, limits = (tuple(read_rows(linear, c) for c in group) for group in (kept, domain))
-    region = tree.data.defer(assemble, linear.layout.size, *rows)
-    within = tree.data.defer(assemble, linear.layout.size, *rows, *limits) if domain else region
-    terms = TermReader(linear).try_read(linear.whole(respelt, sense))
+    layout = Layout(sorted(tree.variables, key=lambda variable: variable.id))
+    stated = Formulation(tree, layout, sense, objective, tuple(constraints), _domain(tree))
+    return _read(stated, *reduce(stated, READING))
+
+
+def _read(stated: Formulation, problem: Formulation, chain: tuple[Reduction, ...]) -> Model:
+    """Recognise the problem's simple sets and terms."""
+    tree, size, linear = problem.tree, problem.layout.size, Linear(problem.tree, problem.layout)
+    rows = tuple(read_rows(linear, constraint) for constraint in problem.constraints)
+    region = within = tree.data.defer(assemble, size, *rows)
+    if problem.domain:
+        within = tree.data.defer(
+            assemble, size, *rows, *(read_rows(linear, c) for c in problem.domain)
+        )
     return Model(
-        linear,
-        sense,
-        objective,
-        respelt,
-        kept,
-        domain,
-        rows,
-        terms,
-        (region, within),
-        Memory(tree.parameters),
+        **{field.name: getattr(problem, field.name) for field in fields(Formulation)},
+        linear=linear,
+        stated=stated,
+        chain=chain,
+        rows=rows,
+        terms=TermReader(linear).try_read(linear.whole(problem.objective, problem.sense)),
+        regions=(region, within),
+        memory=Memory(tree.parameters),
     )
 
 
@@ -148,3 +162,10 @@ def once_per_model(derive: Callable[[Model], Derived]) -> Callable[[Model], Deri
         return cast(Derived, model.memory.derived[derive])
 
     return remembered
+
+
+@once_per_model
+def eliminated(model: Model) -> Model:
+    """The model after the reductions that change its variables."""
+    problem, chain = reduce(model, ELIMINATIONS)
+    return _read(model.stated, problem, model.chain + chain) if chain else model

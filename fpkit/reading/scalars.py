@@ -11,7 +11,7 @@ from fpkit.atoms import Gram, matrix_shape
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.jacobians import numbered, reduced_entries
 from fpkit.expressions.linear import Linear, Summand
-from fpkit.expressions.spellings import is_power
+from fpkit.expressions.nodes import is_power
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array
 from fpkit.reading.affine import Affine

@@ -18,7 +18,7 @@ from fpkit.expressions.data import Recipe
 from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import is_selection, numbered
 from fpkit.expressions.linear import Linear, Summand, scatter
-from fpkit.expressions.spellings import unbroadcast
+from fpkit.expressions.nodes import unbroadcast
 from fpkit.linalg import Array, hermitian_part
 from fpkit.program.sums.terms import Kind
 from fpkit.reading.affine import Affine, Heard

@@ -54,8 +54,8 @@ class Limited(Protocol):
         """Their gradients, of shape (limits, batch, coordinates)."""
 
 
-class Runs:
-    """Consecutive runs of coordinates, one for each ball or budget."""
+class Segments:
+    """Consecutive segments of coordinates, one for each ball or budget."""
 
     def __init__(self, sizes: Array) -> None:
         self.sizes = sizes

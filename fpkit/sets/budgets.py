@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpkit.linalg import EPS, Array
-from fpkit.sets.base import REACHED, Face, Runs
+from fpkit.sets.base import REACHED, Face, Segments
 from fpkit.sets.box import Box
 
 _ROUNDS = 12
@@ -23,36 +23,38 @@ class Budgets:
         self, box: Box, sizes: Array, prices: Array, limits: Array, tight: bool = False
     ) -> None:
         self.index, self.box, self.tight = box.index, box, tight
-        self.runs, self.prices, self.limits = Runs(sizes), prices, limits
-        self.room = limits - self.runs.sums(prices * box.lower)
+        self.segments, self.prices, self.limits = Segments(sizes), prices, limits
+        self.room = limits - self.segments.sums(prices * box.lower)
 
     @property
     def is_empty(self) -> bool:
         unspent = self.tight * np.maximum(
-            self.limits - self.runs.sums(self.prices * self.box.upper), 0
+            self.limits - self.segments.sums(self.prices * self.box.upper), 0
         )
         missed = np.maximum(-self.room, unspent) > 4 * EPS * np.abs(self.limits)
         return self.box.is_empty or bool(missed.any())
 
     def project(self, point: Array) -> Array:
         if self.tight:  # a move along the prices changes nothing, and this one overspends
-            enough = self.box.lower + self.runs.spread(self.room) / self.prices
-            point = point + self.prices * self.runs.spread(
-                self.runs.maxima((enough - point) / self.prices)
+            enough = self.box.lower + self.segments.spread(self.room) / self.prices
+            point = point + self.prices * self.segments.spread(
+                self.segments.maxima((enough - point) / self.prices)
             )
-        multiplier, runs = np.zeros((*point.shape[:-1], self.limits.size)), self.runs
+        multiplier, segments = np.zeros((*point.shape[:-1], self.limits.size)), self.segments
         for _ in range(_ROUNDS):  # Newton's method, which only upper bounds can lead astray
-            wanted = point - runs.spread(multiplier) * self.prices
+            wanted = point - segments.spread(multiplier) * self.prices
             bought = self.box.project(wanted)
-            excess = runs.sums(self.prices * bought) - self.limits
+            excess = segments.sums(self.prices * bought) - self.limits
             excess[(excess < 0) & (multiplier == 0)] = 0
             if (np.abs(excess) <= 16 * EPS * self.room).all():
                 return bought
-            derivatives = runs.sums(self.prices**2 * (wanted > self.box.lower) * (wanted <= bought))
+            derivatives = segments.sums(
+                self.prices**2 * (wanted > self.box.lower) * (wanted <= bought)
+            )
             if not derivatives[excess != 0].all():
                 break
             multiplier = np.maximum(multiplier + excess / np.where(derivatives, derivatives, 1), 0)
-        ceiling = self.runs.maxima((point - self.box.lower) / self.prices)
+        ceiling = self.segments.maxima((point - self.box.lower) / self.prices)
         return self.afford(lambda price: point - price, np.maximum(ceiling, 0))
 
     def afford(self, demand: Callable[[Array], Array], ceiling: Array) -> Array:
@@ -63,10 +65,10 @@ class Budgets:
         """
 
         def bought(multiplier: Array) -> Array:
-            return self.box.project(demand(self.runs.spread(multiplier) * self.prices))
+            return self.box.project(demand(self.segments.spread(multiplier) * self.prices))
 
         def excess(multiplier: Array) -> Array:
-            return self.runs.sums(self.prices * bought(multiplier)) - self.limits
+            return self.segments.sums(self.prices * bought(multiplier)) - self.limits
 
         low = np.zeros_like(ceiling)
         over = excess(low)
@@ -90,39 +92,41 @@ class Budgets:
         return bought(high)
 
     def level(self, values: Array) -> Array:
-        return self.runs.spread(self.runs.maxima(values))
+        return self.segments.spread(self.segments.maxima(values))
 
     def face(self, point: Array, gradient: Array) -> Face:
-        runs = self.runs
-        spent = runs.sums(self.prices * point) >= self.limits - REACHED * self.room
-        near = REACHED * runs.spread(self.room) / self.prices  # projections leave such crumbs
+        segments = self.segments
+        spent = segments.sums(self.prices * point) >= self.limits - REACHED * self.room
+        near = REACHED * segments.spread(self.room) / self.prices  # projections leave such crumbs
         point = np.where(point <= self.box.lower + near, self.box.lower, point)
         point = np.where(point >= self.box.upper - near, self.box.upper, point)
         loose = (point > self.box.lower) & (point < self.box.upper)
         for _ in range(_ROUNDS):  # the multiplier says which bounds hold, and they refine it
             normal = self.prices * loose
-            lengths = runs.sums(normal * normal)
-            held = (lengths > 0) if self.tight else spent & (runs.sums(normal * gradient) > 0)
+            lengths = segments.sums(normal * normal)
+            held = (lengths > 0) if self.tight else spent & (segments.sums(normal * gradient) > 0)
             inverse = np.divide(1, lengths, out=np.zeros_like(lengths), where=held)
-            price = runs.spread(inverse * runs.sums(normal * gradient)) * self.prices
+            price = segments.spread(inverse * segments.sums(normal * gradient)) * self.prices
             free, loose = loose, self.box.loose(point, gradient - price)
             if (free == loose).all():
                 break
 
         def tangent(direction: Array) -> Array:
-            return direction * free - normal * runs.spread(inverse * runs.sums(normal * direction))
+            return direction * free - normal * segments.spread(
+                inverse * segments.sums(normal * direction)
+            )
 
         return Face(tangent, 0.0)
 
     def slacks(self, point: Array) -> Array:
-        left = self.limits - self.runs.sums(self.prices * point)
+        left = self.limits - self.segments.sums(self.prices * point)
         return np.hstack([left, *[-left] * self.tight])
 
     def normals(self, point: Array) -> Array:
-        spent = self.runs.apart(np.broadcast_to(self.prices, point.shape))
+        spent = self.segments.apart(np.broadcast_to(self.prices, point.shape))
         return np.concatenate([-spent, *[spent] * self.tight])
 
     def draw(self, rng: np.random.Generator) -> Array:
         shares = rng.uniform(0.5, 1, self.prices.size)
-        spending = shares * self.runs.spread(self.room / self.runs.sums(shares))
+        spending = shares * self.segments.spread(self.room / self.segments.sums(shares))
         return (self if self.tight else self.box).project(self.box.lower + spending / self.prices)

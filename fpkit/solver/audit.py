@@ -13,9 +13,9 @@ from fpkit.expressions.calculus import Evaluator, Values
 from fpkit.expressions.derivatives import value_of
 from fpkit.expressions.describe import describe
 from fpkit.expressions.layout import Layout
+from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import is_diagonal, post_order
 from fpkit.linalg import EPS, Array, dense
-from fpkit.reading.constraints import sides
 from fpkit.reading.feasible import missed_by
 from fpkit.reading.model import Model
 

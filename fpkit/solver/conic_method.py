@@ -1,5 +1,6 @@
 """The method for what no program computes: MM steps through a conic solver, from one point."""
 
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -158,8 +159,8 @@ class ConicMethod(Method[ConicIterate]):
     def stationarity(self, iterates: ConicIterate) -> tuple[Array, None]:
         return np.array([self.steps.stationarity(iterates.state)]), None
 
-    def duals(self, solution: ConicIterate, multipliers: Array | None) -> dict[int, Array]:
-        return self.steps.duals(solution.state)
+    def duals(self, solution: ConicIterate, multipliers: Array | None) -> dict[Hashable, Array]:
+        return {**self.steps.duals(solution.state)}
 
     def confirm(self, solution: ConicIterate) -> None:
         self.steps.check_signs(solution.state, affine=False)

@@ -1,6 +1,6 @@
 """Iterations of the conic step, and what it can say of a point."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cache, partial
 from itertools import count
 
@@ -12,8 +12,8 @@ from fpkit.bounds.general import GeneralObjective, GeneralState
 from fpkit.bounds.walk import Sign
 from fpkit.conic.step import ConicStep
 from fpkit.errors import SolverError
+from fpkit.expressions.nodes import sides
 from fpkit.linalg import EPS, Array, energy
-from fpkit.reading.constraints import sides
 from fpkit.solver.mm_phases import momentum
 from fpkit.solver.run import Clock
 from fpkit.solver.sizes import finest_sizes
@@ -94,7 +94,7 @@ class ConicSteps:
                 gain = missed
         return float(np.sqrt(max(gain, 0)))
 
-    def duals(self, state: GeneralState) -> dict[int, Array]:
+    def duals(self, state: GeneralState) -> dict[Hashable, Array]:
         """By position among the model's constraints. A cone's is a list, as in CVXPY."""
         form, constraints = self.objective.form, self.model.constraints
         if not (state.can_touch and constraints):

@@ -16,7 +16,7 @@ from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array, dense
-from fpkit.reading.attributes import implied
+from fpkit.reductions.attributes import implied
 from fpkit.solver.audit import flaw
 from fpkit.solver.options import Options
 from fpkit.solver.result import Plan, Progress, Result
@@ -52,7 +52,7 @@ def goes_to_cvxpy(problem: cp.Problem, options: Options) -> bool:
 
 
 @dataclass
-class _Answer:
+class _Solved:
     """CVXPY's. It is `sound` if its point has passed the audit."""
 
     solution: Solution
@@ -98,7 +98,7 @@ class ConvexSolve:
         sizes = (size for leaf in leaves if (size := _largest(leaf.value)))
         return all(_ORDINARY[0] <= size <= _ORDINARY[1] for size in sizes)
 
-    def _ask_cvxpy(self) -> _Answer | None:
+    def _ask_cvxpy(self) -> _Solved | None:
         solver = self.options.solver and self.options.conic_solver
         if any(parameter.value is None for parameter in self.problem.parameters()):
             return None
@@ -116,7 +116,7 @@ class ConvexSolve:
             forget_solver(self.problem)
         if solution.status in cp.settings.ERROR or np.isnan(solution.opt_val):
             return None
-        return _Answer(solution, program.solver)
+        return _Solved(solution, program.solver)
 
     def _solution(self, program: ConeProgram) -> Solution:
         """First-order solvers stop at five digits. They go on from there, if that is quick."""
@@ -131,7 +131,7 @@ class ConvexSolve:
         fine = program.solve({"eps_abs": 1e-9, "eps_rel": 1e-9, **settings}, end, warm=True)
         return fine if fine.status == cp.OPTIMAL else rough or program.solve({}, end)
 
-    def _is_trusted(self, answer: _Answer) -> bool:
+    def _is_trusted(self, answer: _Solved) -> bool:
         ordinary = self.is_ordinary
         if answer.status not in cp.settings.SOLUTION_PRESENT:
             return ordinary and answer.status in (cp.INFEASIBLE, cp.UNBOUNDED)
@@ -139,7 +139,7 @@ class ConvexSolve:
         moderate = _largest(self._point(answer)) <= 10 * _ORDINARY[1]
         return answer.sound and ordinary and moderate and answer.status == cp.OPTIMAL
 
-    def _second_opinion(self, answer: _Answer) -> Result | None:
+    def _second_opinion(self, answer: _Solved) -> Result | None:
         """fpkit's own result, if it is to be preferred."""
         options = replace(self._own_options(), callback=None, verbose=False, starts=1)
         if answer.sound:  # a doubt is worth only so much time
@@ -168,7 +168,7 @@ class ConvexSolve:
         self._demote(answer)
         return None
 
-    def _demote(self, answer: _Answer) -> None:
+    def _demote(self, answer: _Solved) -> None:
         """An answer that failed the audit is all there is: it is inaccurate, or of no use."""
         if answer.sound or answer.status not in cp.settings.SOLUTION_PRESENT:
             return
@@ -184,20 +184,20 @@ class ConvexSolve:
         left = None if limit is None else max(limit - self.clock.elapsed(), 0.0)
         return replace(self.options, step="conic", time_limit=left)
 
-    def _point(self, answer: _Answer) -> Array:
+    def _point(self, answer: _Solved) -> Array:
         point = np.empty(self.layout.size)
         for variable in self.layout.variables:
             found = dense(answer.solution.primal_vars[variable.id])
             self.layout.value(variable, point)[...] = found.reshape(variable.shape, order="F")
         return point
 
-    def _flaw(self, answer: _Answer, tolerance: float, least_size: float) -> str | None:
+    def _flaw(self, answer: _Solved, tolerance: float, least_size: float) -> str | None:
         attributes = [c for variable in self.layout.variables for c in implied(variable)]
         objective, constraints = self.problem.objective.expr, self.problem.constraints + attributes
         point, value = self._point(answer), answer.solution.opt_val
         return flaw(objective, constraints, self.layout, point, value, tolerance, least_size)
 
-    def _value(self, answer: _Answer) -> float:
+    def _value(self, answer: _Solved) -> float:
         """The objective at the point, as in CVXPY, unless that lies just outside its domain."""
         if self.tree and answer.status in cp.settings.SOLUTION_PRESENT:
             values = Evaluator(self.layout).at(self._point(answer))
@@ -205,7 +205,7 @@ class ConvexSolve:
                 return value
         return float(answer.solution.opt_val)
 
-    def _adopted(self, answer: _Answer) -> Result:
+    def _adopted(self, answer: _Solved) -> Result:
         """Leave the answer in the problem, as CVXPY would."""
         value, status = self._value(answer), answer.status
         record_solution(self.problem, answer.solution, answer.solver, value)

@@ -1,5 +1,6 @@
 """One call of `solve`: its starts, its reporting, and what it leaves in the variables."""
 
+from collections.abc import Hashable
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -76,7 +77,8 @@ class Solve:
         if self.method.region.is_empty:
             raise Infeasible
         given = self.layout.current()
-        first = self.starts.first(given if self.options.warm_start else np.full(given.size, np.nan))
+        given = given if self.options.warm_start else np.full(given.size, np.nan)
+        first = self.starts.first(self.method.model.restrict(given))
         further = self.options.starts - 1
         batched = self.method.batched() if further and not self.watched else None
         if batched is None or batched is not self.method:
@@ -156,12 +158,15 @@ class Solve:
             self._print(runs)
         if callback is None:
             return False
-        self.layout.store(point)
+        self._store(point)
         values, time, _ = runs.log[-1]
         answer = callback(
             Progress(iteration, self.sense * float(values[0]), time, len(self.climbed) - 1)
         )
         return answer is True or answer is np.True_
+
+    def _store(self, point: Array) -> None:
+        self.layout.store(self.method.answer(point[None]).points[0])
 
     def _print(self, runs: Runs) -> None:
         values, time, _ = runs.log[-1]
@@ -175,11 +180,11 @@ class Solve:
             found
             and (runs := max(found, key=lambda runs: runs.values.max())).values.max() > -np.inf
         ):
-            self.layout.store(runs.points[runs.values.argmax()])
+            self._store(runs.points[runs.values.argmax()])
             value = self.sense * float(runs.values.max())
             record_outcome(self.problem, self.layout.variables, cp.USER_LIMIT, value)
 
-    def _leave(self, status: str, value: float, duals: dict[int, Array]) -> None:
+    def _leave(self, status: str, value: float, duals: dict[Hashable, Array]) -> None:
         """A point that is not stationary has no dual values, and those of an earlier solve go."""
         record_outcome(self.problem, self.layout.variables, status, value)
         for position, constraint in enumerate(self.problem.constraints):
@@ -190,15 +195,16 @@ class Solve:
         status, value = runs.status(member), self.sense * float(runs.merits[member])
         own = np.array([member])
         note_residuals(method, runs, own)
-        if status != cp.INFEASIBLE_INACCURATE:
-            self.layout.store(runs.points[member] if np.isfinite(value) else None)
         duals = {}
         if status == cp.OPTIMAL:
-            self.model.memory.remember(runs.points[member])
+            method.model.memory.remember(runs.points[member])
             if self.problem.constraints:
                 multipliers = None if runs.multipliers is None else runs.multipliers[member]
                 duals = method.duals(runs.best(own), multipliers)
-        self._leave(status, value, duals)
+        answer = method.answer(runs.points[own], duals)
+        if status != cp.INFEASIBLE_INACCURATE:
+            self.layout.store(answer.points[0] if np.isfinite(value) else None)
+        self._leave(status, value, answer.duals)
         entries, phases = runs.entries(member), runs.phases(member)
         return Result(
             value=value,

@@ -60,15 +60,12 @@ def _is_bound(rows: SetConstraint) -> bool:
 def store_dual(constraint: cp.Constraint, dual: Array | list[Array] | None) -> None:
     """From entries in column-major order, of which a complex equality lists the real parts first.
 
-    A cone with several dual variables takes a list. A covariance cap that became a Schur complement
-    takes that matrix's leading block.
+    A cone with several dual variables takes a list.
     """
     parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
     for variable, part in zip(constraint.dual_variables, parts, strict=True):
         if part is not None and np.ndim(part) == 1 and part.size == 2 * variable.size:
             part = part[: variable.size] + 1j * part[variable.size :]
-        if part is not None and np.ndim(part) == 2 and part.size > variable.size:
-            part = part[: variable.shape[0], : variable.shape[1]]
         fits = part is not None and np.size(part) == variable.size
         variable.save_value(
             np.reshape(part, variable.shape, order="F") if fits and part is not None else None

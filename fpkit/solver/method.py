@@ -1,7 +1,7 @@
 """An algorithm, as the loop sees it: a batch of points, and the phases that move them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Generic, Self, TypeVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from fpkit.linalg import Array, Index
 from fpkit.reading.feasible import Constraints
 from fpkit.reading.model import Model
+from fpkit.reductions.base import Answer
 from fpkit.sets.region import Region
 
 
@@ -109,8 +110,16 @@ class Method(ABC, Generic[Points]):
         """The residuals and the multipliers at points where no phase has been."""
 
     @abstractmethod
-    def duals(self, solution: Points, multipliers: Array | None) -> dict[int, Array]:
+    def duals(self, solution: Points, multipliers: Array | None) -> dict[Hashable, Array]:
         """The dual values at one stationary point, by the constraints' positions."""
+
+    def answer(self, points: Array, duals: dict[Hashable, Array] | None = None) -> Answer:
+        """Points, and the first one's dual values, in terms of the user's problem."""
+        return self.model.invert(Answer(points, self.probed(points), duals or {}))
+
+    def probed(self, points: Array) -> dict[Hashable, Array]:
+        """The values that the model's reductions have asked for."""
+        return {}
 
     def batched(self) -> "Method | None":
         """A method for this problem that climbs many starts at little more than the cost of one."""

@@ -6,7 +6,7 @@
    have only a conic one, which they keep for where SQP stalls. What no stage computes has no other.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -27,7 +27,7 @@ from fpkit.program.sums.matrix_stage import MatrixSums
 from fpkit.program.sums.stage import FusedStage
 from fpkit.program.sums.terms import Kind
 from fpkit.reading.blocks import blocks_of
-from fpkit.reading.model import Model
+from fpkit.reading.model import Model, eliminated
 from fpkit.reading.slacks import slack_terms
 from fpkit.reading.terms import Terms
 from fpkit.sets.arcs import Arcs
@@ -69,7 +69,7 @@ class Sums(NamedTuple):
     """The objective and each entry of each constraint as sums, and where each constraint is."""
 
     groups: list[Terms]
-    positions: dict[int, slice]
+    positions: dict[Hashable, slice]
 
 
 def prepare(model: Model, options: Options, clock: Clock | None = None) -> Setup:
@@ -224,11 +224,13 @@ def _maximiser(
 
 
 def _on_general_stages(model: Model, options: Options, clock: Clock, reason: str) -> Setup | str:
-    by_itself, region = options.step == "auto", model.region_within_domain
+    by_itself = options.step == "auto"
     if options.algorithm != "auto":
         return reason if by_itself else "it belongs to the algorithm 'auto'"
     if by_itself and _is_convex(model):
         return "the problem is convex"
+    model = eliminated(model)
+    region = model.region_within_domain
     try:
         found = compiled(model)
     except Unsupported as obstacle:

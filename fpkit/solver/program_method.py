@@ -1,6 +1,6 @@
 """The method for a program: MM steps while they gain well, if there is a maximiser, then SQP."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
@@ -42,7 +42,7 @@ class ProgramMethod(Method[ProgramIterates]):
     structure: Structure
     instance: Instance
     region: Region
-    probes: dict[int, slice] = field(default_factory=dict)
+    probes: dict[Hashable, slice] = field(default_factory=dict)
     maximiser: Step | None = None
     #: What a program of general stages was compiled as, which takes other data too.
     compiled: Compiled | None = None
@@ -122,9 +122,9 @@ class ProgramMethod(Method[ProgramIterates]):
             phase.step(np.zeros(len(points), bool), None)
         return phase.residuals(), phase.multipliers
 
-    def duals(self, solution: ProgramIterates, multipliers: Array | None) -> dict[int, Array]:
+    def duals(self, solution: ProgramIterates, multipliers: Array | None) -> dict[Hashable, Array]:
         if isinstance(solution, Certified):
-            return solution.steps.duals(solution.state)
+            return {**solution.steps.duals(solution.state)}
         here = solution.here
         weights = np.ones(here.outputs.shape)
         if multipliers is not None:
@@ -133,6 +133,11 @@ class ProgramMethod(Method[ProgramIterates]):
         probed = here.duals(lagrangian)[0]
         found = {position: probed[span] for position, span in self.probes.items()}
         return found | set_duals(self.model, self.region, here.points[0], lagrangian.point[0])
+
+    def probed(self, points: Array) -> dict[Hashable, Array]:
+        wanted = {key: span for key, span in self.probes.items() if not isinstance(key, int)}
+        values = self.at(points).here.probed() if wanted else points
+        return {key: values[:, span] for key, span in wanted.items()}
 
     def batched(self) -> "ProgramMethod | None":
         fused = self.structure.program.fused

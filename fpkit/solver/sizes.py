@@ -5,9 +5,9 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
 from fpkit.expressions.calculus import Evaluator
+from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array
-from fpkit.reading.constraints import sides
 from fpkit.reading.model import Model
 
 _RUNG = 4.0

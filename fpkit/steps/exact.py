@@ -43,7 +43,7 @@ class ExactStep:
         for part in region.sets:
             if isinstance(part, Balls) and not part.tight:
                 self.budgets = part.budgets
-                balls[part.index] = part.runs.spread(np.arange(part.budgets.size))
+                balls[part.index] = part.segments.spread(np.arange(part.budgets.size))
             else:
                 balls[part.index] = _UNFIT
         self.fits, flat = True, np.ones(region.size, bool)

@@ -47,8 +47,8 @@ def _demand(reward: Array, price: Array, idle: Array) -> Array:
 
 
 def _within(budgets: Budgets, reward: Array, curvature: Array, point: Array) -> Array:
-    wanted = budgets.runs.sums(reward * reward / budgets.prices)
+    wanted = budgets.segments.sums(reward * reward / budgets.prices)
     ceiling = np.sqrt(wanted / np.where(budgets.room > 0, budgets.room, np.inf))
     lower = budgets.box.lower
     powers = budgets.afford(lambda price: _demand(reward, curvature + price, lower), ceiling)
-    return np.where(budgets.runs.spread(budgets.room > 0), powers, lower)
+    return np.where(budgets.segments.spread(budgets.room > 0), powers, lower)

@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.logic.boolalg import BooleanAtom
 
 from fpkit.errors import FormError, ShapeError
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.symbolic.families import ForAll, is_matrix, ranging
 from fpkit.symbolic.translating.bindings import Bindings
 from fpkit.symbolic.translating.points import Points

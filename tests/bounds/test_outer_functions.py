@@ -6,13 +6,13 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import fpkit as fp
-from tests.support import gaussian, sinrs
+from tests.support import gaussian, jittered, sinrs
 
 GAINS, BUDGET = np.array([1.0, 6.0]), 4
 H = np.sqrt(GAINS)[:, None] * np.array([[1, 1j], [1j, 1]]) / np.sqrt(2)
 
 
-def declared(outer):
+def declared(outer, H=H):
     W = cp.Variable((2, 2), complex=True)
     rates = cp.hstack([cp.log1p(sinr) for sinr in sinrs(H, W, 1)])
     return cp.Problem(cp.Maximize(outer(rates)), [cp.sum_squares(W) <= BUDGET])
@@ -49,7 +49,8 @@ def test_a_cube_of_rates_verifies_where_the_dual_is_negative():
     "outer", [lambda r: cp.sum(1 / r), lambda r: -cp.sum(cp.log(r)), lambda r: r[0] / r[1]]
 )
 def test_a_pole_where_a_signal_is_nulled_is_unbounded(outer):
-    assert fp.solve(declared(outer)).status == "unbounded"
+    statuses = {fp.solve(declared(outer, jittered(H, copy))).status for copy in range(10)}
+    assert statuses == {"unbounded"}
 
 
 def test_a_small_constant_takes_the_pole_away():

@@ -5,6 +5,7 @@ import pytest
 import fpkit as fp
 from fpkit import isac
 from fpkit.assembly import stacking
+from fpkit.program.evaluation import Evaluation
 from fpkit.transforms import lagrangian_dual, nonhomogeneous
 from tests.support import broadcast, case, gaussian
 
@@ -171,3 +172,20 @@ def test_a_constraint_whose_parts_all_vanish_at_the_solution():
     fp.solve(problem)
     assert common.value < 1e-6
     assert fp.verify(problem, samples=20).ok
+
+
+@pytest.mark.parametrize("outer", [cp.sum, cp.min])
+def test_a_program_with_a_wrong_gradient_fails(outer, rng, monkeypatch):
+    W = cp.Variable((3, 2), complex=True, value=gaussian(rng, 3, 2) / 3)
+    goal = cp.Maximize(outer(fp.rates(gaussian(rng, 2, 3) @ W)))
+    problem, gradients = cp.Problem(goal, [cp.sum_squares(W) <= 1]), Evaluation.gradients
+    assert fp.verify(problem, samples=10).ok
+
+    def broken(*arguments, **options):
+        found = gradients(*arguments, **options)
+        return found._replace(point=1.01 * found.point)
+
+    monkeypatch.setattr(Evaluation, "gradients", broken)
+    report = fp.verify(problem, samples=10)
+    assert not report.ok
+    assert "the gradients differ" in str(report)

@@ -19,7 +19,7 @@ from tests.usages import Operands, listed
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-CASES = [(usage, False) for usage in listed(usages.COMPLEX + usages.REAL)]
+CASES = [(usage, False) for usage in listed(usages.COMPLEX + usages.REAL + usages.SMOOTH)]
 CASES += [(usage, True) for usage in listed(usages.COMPLEX)]
 
 
@@ -194,8 +194,9 @@ def test_an_attribute_alone_and_inside_a_ratio(attributes, meaning):
 
 
 def test_the_lists_cover_all_that_cvxpy_exports_and_all_that_is_accepted():
-    texts = usages.COMPLEX + usages.REAL + usages.REFUSED + CONSTRAINTS + REFUSED_CONSTRAINTS
-    made = [built(usage, False) for usage in listed(usages.COMPLEX + usages.REAL)]
+    accepted = usages.COMPLEX + usages.REAL + usages.SMOOTH
+    texts = accepted + usages.REFUSED + CONSTRAINTS + REFUSED_CONSTRAINTS
+    made = [built(usage, False) for usage in listed(accepted)]
     kinds = {type(node) for node in post_order(made, set())}
     assert kinds >= set(vetted.ATOMS)
     assert {type(constraint_of(usage)) for usage in listed(CONSTRAINTS)} == vetted.CONSTRAINTS

@@ -9,7 +9,7 @@ import scipy.io
 
 import fpkit as fp
 from fpkit import isac
-from fpkit.isac import arrays
+from fpkit.isac.files import arrays
 from tests.support import ROOT, case, gaussian
 
 
@@ -158,7 +158,7 @@ def test_truncated_and_oversized_files(rng, tmp_path, monkeypatch, name):
     SAVERS[name](path, values | ({"H": as_cells(values["H"], 3)} if "mat" in name else {}))
     whole = path.read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr("fpkit.isac.values.MAX_ENTRIES", 90)
+        patch.setattr("fpkit.isac.files.values.MAX_ENTRIES", 90)
         with pytest.raises(fp.LimitError, match=r"H has .* entries"):
             isac.load_network(path)
     for length in (100, len(whole) // 2, len(whole) - 9):

@@ -9,7 +9,7 @@ import scipy.io
 
 import fpkit as fp
 from fpkit import isac
-from fpkit.isac.arrays import ArrayFile
+from fpkit.isac.files.arrays import ArrayFile
 from tests.isac.test_files import as_cells, clean, nested_cells, save_v73
 from tests.support import case, gaussian
 

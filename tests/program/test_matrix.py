@@ -8,7 +8,7 @@ import scipy.linalg
 import fpkit as fp
 from fpkit import isac, tuning
 from fpkit.assembly import routing
-from tests.support import ALGORITHMS, broadcast, gaussian, water_filling
+from tests.support import ALGORITHMS, ascending, broadcast, gaussian, water_filling
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS[1:])
@@ -25,10 +25,10 @@ def test_the_shortcuts_of_large_models_change_no_iterate(monkeypatch, algorithm)
 @pytest.mark.parametrize("iterations", [3, 2000])
 def test_single_precision_does_not_reach_the_result(iterations):
     scene = isac.draw_network(1, cells=3, users=14, antennas=40, beta=1e-11)
-    solution = isac.solve(scene, max_iters=iterations)
+    with ascending():
+        solution = isac.solve(scene, max_iters=iterations)
     truth = solution.sum_rate * np.log(2) + 1e-11 * solution.fisher.sum()
     assert solution.result.value == pytest.approx(truth, rel=1e-12)
-    assert (np.diff(solution.result.history) >= 0).all()
     assert (solution.result.status == "optimal") == (iterations > 3)
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import fpkit as fp
-from tests.support import ALGORITHMS, case, power_control, water_filling
+from tests.support import ALGORITHMS, ascending, case, power_control, water_filling
 
 
 @pytest.mark.parametrize("links", [4, 10, 20])
@@ -56,11 +56,11 @@ def test_starts_report_their_spread_batched_or_not():
     problem = cp.Problem(cp.Maximize(cp.sum(power_control(G, 0.01, p))), [p >= 0, p <= 1])
     for callback in (None, lambda progress: None):
         p.value = [0.001, 1]
-        result = fp.solve(problem, starts=8, callback=callback)
+        with ascending():
+            result = fp.solve(problem, starts=8, callback=callback)
         assert result.start_values.size == 8
         assert result.value == pytest.approx(np.log(101))
         assert result.spread == pytest.approx(np.log(101 / 51), rel=1e-3)
-        assert (np.diff(result.history) >= 0).all()
 
 
 def test_a_total_less_the_signal_with_rounding_is_still_power_control(rng):

@@ -6,6 +6,7 @@ import pytest
 
 import fpkit as fp
 from fpkit.reading import model
+from fpkit.reductions.spellings import Spellings
 from fpkit.solver import audit
 from tests.support import broadcast, gaussian
 
@@ -17,15 +18,16 @@ def quotient():
 
 @pytest.mark.parametrize(("root", "complaint"), [(0, "the objective is"), (3, "it misses .* <= 1")])
 def test_a_misreading_is_an_error_and_leaves_nothing_behind(monkeypatch, root, complaint):
-    respell = model.respell
+    class Misreading(Spellings):
+        def accepts(self):
+            return True
 
-    def misread(tree):
-        return [
-            part * [1.001, 1, 1, 0.99][k] if k == root else part
-            for k, part in enumerate(respell(tree))
-        ]
+        @property
+        def changed(self):
+            part = self.problem.tree.roots[root]
+            return {id(part): part * [1.001, 1, 1, 0.99][root]}
 
-    monkeypatch.setattr(model, "respell", misread)
+    monkeypatch.setattr(model, "READING", (Misreading,))
     problem, x = quotient()
     with pytest.raises(fp.SolverError, match=f"{complaint}.*Please report"):
         fp.solve(problem)

@@ -1,10 +1,9 @@
 import cvxpy as cp
-import numpy as np
 import pytest
 
 import fpkit as fp
 from fpkit import isac, tuning
-from tests.support import gaussian, user_rates, water_filling
+from tests.support import ascending, gaussian, user_rates, water_filling
 
 
 @pytest.fixture
@@ -30,10 +29,10 @@ def test_a_large_network_takes_multipliers_by_itself(monkeypatch):
     monkeypatch.setattr(tuning, "MANY_UNKNOWNS", 1000)
     network = isac.draw_network(users=4, antennas=16, user_antennas=2, beta=0)
     floors = 3 * isac.solve(network).fisher
-    solution = isac.solve(network, floors)
+    with ascending():
+        solution = isac.solve(network, floors)
     assert (solution.result.plan.step, solution.result.status) == ("multipliers", "optimal")
     assert (solution.fisher >= floors).all()
-    assert (np.diff(solution.result.history) >= 0).all()
 
 
 def test_floors_out_of_reach(network):

@@ -1,9 +1,22 @@
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import fpkit as fp
-from tests.support import ALGORITHMS, broadcast, gaussian, power_control, user_rates, water_filling
+from fpkit.reading.model import read
+from fpkit.solver.sqp_phases import SqpPhase
+from tests.support import (
+    ALGORITHMS,
+    ascending,
+    broadcast,
+    gaussian,
+    power_control,
+    sum_rate,
+    user_rates,
+    water_filling,
+)
 
 
 @pytest.fixture
@@ -32,13 +45,33 @@ def test_minimising_the_negative_is_the_same(problem):
 @pytest.mark.parametrize("seed", range(8))
 def test_auto_never_lowers_the_objective(seed):
     rng = np.random.default_rng(seed)
-    problem, _ = broadcast(gaussian(rng, 4, 2, 4), noise=10.0**-seed, streams=2)
-    seen = []
-    result = fp.solve(
-        problem, max_iters=80, callback=lambda _: seen.append(problem.objective.value)
-    )
-    assert (np.diff(result.history) >= 0).all()
-    assert seen == pytest.approx(result.history[1:], rel=1e-7)
+    H, noise = gaussian(rng, 4, 2, 4), 10.0**-seed
+    problem, W = broadcast(H, noise, streams=2)
+    W.value = gaussian(rng, 4, 8) / 8
+    first = sum_rate(H, np.hsplit(W.value, 4), noise)
+    with ascending() as steps:
+        result = fp.solve(problem, max_iters=80)
+    layout, values = read(problem).layout, [first]
+    for iterates in steps:
+        layout.store(iterates.points[0])
+        values.append(sum_rate(H, np.hsplit(W.value, 4), noise))
+    assert np.diff(values).min() > -1e-7
+    assert values == pytest.approx(result.history, rel=1e-7)
+
+
+def test_an_iterate_that_loses_shows_in_the_history(problem, monkeypatch):
+    step, count = SqpPhase.step, itertools.count()
+
+    def spoilt(phase, moving, kept):
+        step(phase, moving, kept)
+        if next(count) == 2:
+            phase.iterates = phase.iterates.moved_to(phase.iterates.points / 2)
+
+    monkeypatch.setattr(SqpPhase, "step", spoilt)
+    assert np.diff(fp.solve(problem, seed=1).history).min() < -0.1
+    count = itertools.count()
+    with pytest.raises(AssertionError, match="SQP"), ascending():
+        fp.solve(problem, seed=1, warm_start=False)
 
 
 def test_fast_returns_its_best_point_not_its_last(rng):

@@ -7,15 +7,14 @@ from scipy.linalg import eigh, null_space
 from scipy.optimize import minimize_scalar
 
 import fpkit as fp
-from tests.support import gaussian, power_control, sinrs, user_rates, water_filling
+from tests.support import ascending, gaussian, power_control, sinrs, user_rates, water_filling
 
 
 def solved(goal, constraints=(), **options):
     problem = cp.Problem(goal, list(constraints))
-    result = fp.solve(problem, **options)
+    with ascending():
+        result = fp.solve(problem, **options)
     assert (result.status, result.plan.step) == ("optimal", "weighted")
-    sense = 1 if isinstance(goal, cp.Maximize) else -1
-    assert (sense * np.diff(result.history) >= 0).all()
     return result.value
 
 

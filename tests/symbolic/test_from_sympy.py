@@ -244,7 +244,7 @@ SQUARE = cp.Variable((2, 2))
         (sp.Dummy("a") - sp.Dummy("a"), {"a": 1}, "Different symbols"),
         (sp.Piecewise((1, beta > 0), (0, True)), {beta: cp.Variable()}, "Min or Max"),
         (sp.log(beta), {beta: cp.Variable(complex=True)}, "needs real numbers"),
-        (sp.sin(beta), {beta: cp.Variable()}, "CVXPY has no sin"),
+        (sp.gamma(beta), {beta: cp.Variable()}, "CVXPY has no gamma"),
         (sp.Symbol("q", positive=True) >= 0, {}, "evaluate=False"),
         (sp.Ne(beta, 1), {beta: cp.Variable()}, "no constraint"),
         (p[k] <= g[k], {p: cp.Variable(2), g: np.ones(3)}, "lengths"),

@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 from tqdm import tqdm
 
+from fpkit.cvxpy_private import left_as_it_was
 from fpkit.errors import DataError, FPError, MissingValueError
 from fpkit.linalg import Array
 from fpkit.solver.api import solve
 from fpkit.solver.audit import audit
 from fpkit.solver.batch.draws import Draws
-from fpkit.solver.batch.outcome import left_as_it_was
 from fpkit.solver.batch.result import BatchResult
 from fpkit.solver.convex import goes_to_cvxpy
 from fpkit.solver.loop import Climb
@@ -113,9 +113,12 @@ class Batch:
 
     def _starts(self, method: ProgramMethod) -> tuple[Array, bool]:
         """The points that `solve` would draw, and whether the data must still turn the first."""
-        starts, given = Starts(method, self.options, self.clock), self.model.layout.current()
+        starts = Starts(method, self.options, self.clock)
+        given = method.model.restrict(self.model.layout.current())
         is_drawn = not self.options.warm_start or bool(np.isnan(given).all())
-        is_drawn |= self.model.memory.change_since_solved(given) is not None  # it suits other data
+        is_drawn |= (
+            method.model.memory.change_since_solved(given) is not None
+        )  # it suits other data
         first = starts.drawn(spread=False) if is_drawn else starts.first(given)
         others = [starts.draw(spread=True) for _ in range(self.options.starts - 1)]
         return np.vstack([first.launch.points, *others]), is_drawn
@@ -174,12 +177,12 @@ class Batch:
         is_done = (runs.values[best] > -np.inf) & (runs.endings[best] != Ending.STALLED)
         draws, best = draws[is_done], best[is_done]
         note_residuals(method, runs, best)
-        merits = runs.merits[best]
+        merits, solutions = runs.merits[best], method.answer(runs.points).points[best]
         self.values[draws], self.iterations[draws] = (
             self.model.sense * merits,
             runs.iterations[best],
         )
-        self.points[draws] = np.where(np.isfinite(merits)[:, None], runs.points[best], np.nan)
+        self.points[draws] = np.where(np.isfinite(merits)[:, None], solutions, np.nan)
         self.residuals[draws] = np.where(np.isfinite(merits), runs.residuals[best], np.nan)
         self.phases.update(dict.fromkeys(entry.phase for entry in runs.log[1:]))
         for draw, member in zip(draws.tolist(), best.tolist(), strict=True):

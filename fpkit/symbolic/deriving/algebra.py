@@ -7,6 +7,7 @@ from math import prod
 
 import numpy as np
 
+from fpkit.elementwise import SHARED_WITH_SYMPY
 from fpkit.linalg import Array
 from fpkit.symbolic.deriving.nodes import SCALAR, Node, remembering
 
@@ -295,7 +296,7 @@ def real(node: Node) -> Node:
 
 
 def function(op: str, *parts: Node) -> Node:
-    """A real function, such as "abs", "exp", "im", "min" or "max"."""
+    """A real function, such as "abs", "im", "min", "max" or one of `SHARED_WITH_SYMPY`."""
     if op in ("min", "max"):
         parts = tuple(x for part in parts for x in (part.args if part.op == op else [part]))
         if len(parts) == 1:
@@ -333,6 +334,7 @@ def _grid(node: Node) -> Array:
 
 
 _BUILDERS: dict[str, Callable[..., Node]] = {
+    **{op: partial(function, op) for op in (*SHARED_WITH_SYMPY, "abs", "im", "min", "max")},
     "add": add,
     "mul": product,
     "dot": product,
@@ -344,7 +346,6 @@ _BUILDERS: dict[str, Callable[..., Node]] = {
     "re": real,
     "log": log_det,
     "log_det": log_det,
-    **{op: partial(function, op) for op in ("abs", "exp", "im", "min", "max")},
 }
 
 

@@ -26,15 +26,16 @@ from fpkit.atoms import Gram, Rates, Ratio, Sinrs
 from fpkit.expressions.data import signature
 from fpkit.expressions.describe import function_name
 from fpkit.expressions.jacobians import is_selection, reduced_entries, sources, spread
-from fpkit.expressions.spellings import reshaped, unbroadcast
+from fpkit.expressions.nodes import reshaped, unbroadcast
 from fpkit.expressions.tree import post_order
+from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import Array, dense
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.names import Names, leaf_symbol
 from fpkit.symbolic.deriving.nodes import Node, Shape, SymbolFamily
 from fpkit.symbolic.deriving.slicing import columns_of, take
 from fpkit.symbolic.translating.bindings import given_name
-from fpkit.symbolic.translating.probe import Probe
+from fpkit.symbolic.translating.sampler import Sampler
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Lifting:
         self._entries: dict[tuple[int, int], Node] = {}
         self._arrays: dict[tuple[Any, int], Any] = {}
         self._opaque: dict[tuple[str, bool], SymbolFamily] = {}
-        self._probe = Probe(trusting=True)
+        self._sampler = Sampler(trusting=True)
 
     def matrix(self, node: cp.Expression) -> Node:
         """The whole expression, with a vector as a column."""
@@ -213,7 +214,7 @@ class Lifting:
                 return al.transpose(al.product(al.transpose(left), right))
             return al.product(left, right)
         if kind in (cp.log_det, cp.tr_inv) and node.args[0].is_affine():
-            kind = kind if self._probe.is_hermitian(node.args[0]) else object
+            kind = kind if self._sampler.is_hermitian(node.args[0]) else object
         if kind in _OF_MATRICES:
             return _OF_MATRICES[kind](*map(self.matrix, node.args))
         if node.size == 1 and node.args and not isinstance(node, Elementwise):
@@ -313,10 +314,10 @@ _ENTRYWISE: dict[type, Callable[..., Node]] = {
     **_KEEP_SHAPE,
     multiply: al.product,
     DivExpression: _divide,
+    **{atom: partial(al.function, r.name) for atom, r in SCALAR_ATOMS.items() if not r.formula},
     cp.log: al.log_det,
     cp.log1p: lambda x: al.log_det(al.add(al.ONE, x)),
     cp.abs: partial(al.function, "abs"),
-    cp.exp: partial(al.function, "exp"),
     cp.minimum: partial(al.function, "min"),
     cp.maximum: partial(al.function, "max"),
 }

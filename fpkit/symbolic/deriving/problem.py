@@ -6,7 +6,7 @@ import cvxpy as cp
 from cvxpy.constraints import PSD
 
 from fpkit.expressions.jacobians import spread
-from fpkit.reading.constraints import sides
+from fpkit.expressions.nodes import sides
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.labelling import labelled
 from fpkit.symbolic.deriving.lifting import Lifting

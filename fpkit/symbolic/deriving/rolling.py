@@ -9,6 +9,7 @@ import sympy as sp
 from sympy.matrices.expressions.applyfunc import ElementwiseApplyFunction
 from sympy.matrices.expressions.matexpr import MatrixElement
 
+from fpkit.elementwise import SHARED_WITH_SYMPY
 from fpkit.linalg import Array
 from fpkit.symbolic.deriving.lifting import Call
 from fpkit.symbolic.deriving.names import Names
@@ -34,7 +35,9 @@ from fpkit.symbolic.translating.bindings import indices_of
 #: A body, its limits if it has any, and their condition.
 Ranged = tuple[sp.Basic, list[Limit], sp.Basic]
 
-_FUNCTIONS = {"log": sp.log, "exp": sp.exp, "abs": sp.Abs, "re": sp.re, "im": sp.im}
+_FUNCTIONS = {"abs": sp.Abs} | {
+    name: getattr(sp, name) for name in (*SHARED_WITH_SYMPY, "re", "im")
+}
 _OF_MATRICES = {"hadamard": sp.HadamardProduct, "kron": sp.KroneckerProduct, "trace": sp.Trace}
 _RELATIONS = {"≤": sp.Le, "≥": sp.Ge, "=": sp.Eq}
 

@@ -1,13 +1,18 @@
 """How a node moves with its arguments: signs, slopes, curvature and tangents."""
 
 from collections.abc import Callable
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
+from fpkit.elementwise import SHARED_WITH_SYMPY
 from fpkit.expressions.definite import is_hermitian
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving.nodes import Node, meaning_of
+
+_X = sp.Dummy("x")
 
 
 class Slope(NamedTuple):
@@ -28,32 +33,54 @@ def sign_of(node: Node) -> int:
         return 0
     if node.is_scalar and (bend := square_bend(node)):
         return bend
-    if node.op in ("mul", "add"):
-        signs = list(map(sign_of, node.args))
-        return int(np.prod(signs)) if node.op == "mul" else signs[0] * (len(set(signs)) == 1)
-    if node.op == "power":
-        is_denominator = node.detail == -1 and node.variables
-        return sign_of(node.args[0]) if node.detail % 2 == 1 and not is_denominator else 1
-    if (value := al.value_of(node)) is not None:
+    if node.op not in ("mul", "add", "power") and (value := al.value_of(node)) is not None:
         return 1 if (value >= 0).all() else -1 if (value <= 0).all() else 0
-    if node.op in ("entry", "slice", "flip", "dot", "min", "max"):
-        return int(all(sign_of(part) > 0 for part in node.args))
+    if rule := _SIGNS.get(node.op):
+        return rule(node)
+    return SHARED_WITH_SYMPY[node.op].sign if node.op in SHARED_WITH_SYMPY else _sign_of_leaf(node)
+
+
+def _sign_of_sum(node: Node) -> int:
+    signs = set(map(sign_of, node.args))
+    return signs.pop() if len(signs) == 1 else 0
+
+
+def _sign_of_power(node: Node) -> int:
+    """An odd power keeps its base's sign. A denominator is positive, as the solver asks."""
+    is_denominator = node.detail == -1 and node.variables
+    return sign_of(node.args[0]) if node.detail % 2 == 1 and not is_denominator else 1
+
+
+def _sign_of_logarithm(node: Node) -> int:
+    """That of a number, or +1 for 1 or I plus nonnegative parts."""
     if node.op == "log" and not node.variables and (value := al.value_of(node.args[0])) is not None:
         return 1 if value.item() >= 1 else -1
-    if node.op in ("log", "log_det"):
-        first, *rest = al.summands(node.args[0])
-        is_unit = first == al.ONE or first.op == "identity"
-        return int(is_unit and all(sign_of(part) > 0 for part in rest))
-    if node.op == "term":
-        return sign_of(node.args[0].args[0]) if node.args[0].op == "power" else 1
-    if node.op == "trace":
-        return int(meaning_of(node.args[0]).op == "ratio")
+    first, *rest = al.summands(node.args[0])
+    is_unit = first == al.ONE or first.op == "identity"
+    return int(is_unit and all(sign_of(part) > 0 for part in rest))
+
+
+def _sign_of_leaf(node: Node) -> int:
     if node.role in ("variable", "opaque"):
         own = node.detail
         return int(own.meaning.is_nonneg() or own.index in own.family.nonnegative)
-    if node.role == "block":
-        return sign_of(node.detail.meaning)
-    return int(node.op in ("energy", "abs", "exp", "ratio") or node.role == "parameter")
+    return sign_of(node.detail.meaning) if node.role == "block" else int(node.role == "parameter")
+
+
+def _positive_if_its_parts_are(node: Node) -> int:
+    return int(all(sign_of(part) > 0 for part in node.args))
+
+
+_SIGNS: dict[str, Callable[[Node], int]] = {
+    "add": _sign_of_sum,
+    "mul": lambda node: prod(map(sign_of, node.args)),
+    "power": _sign_of_power,
+    "term": lambda node: sign_of(node.args[0].args[0]) if node.args[0].op == "power" else 1,
+    "trace": lambda node: int(meaning_of(node.args[0]).op == "ratio"),
+    **dict.fromkeys(("log", "log_det"), _sign_of_logarithm),
+    **dict.fromkeys(("entry", "slice", "flip", "dot", "min", "max"), _positive_if_its_parts_are),
+    **dict.fromkeys(("energy", "abs", "ratio"), lambda node: 1),
+}
 
 
 def slopes(node: Node) -> list[Slope] | None:
@@ -74,19 +101,35 @@ def slopes(node: Node) -> list[Slope] | None:
             return None
         rests = {k: [x for j, x in enumerate(node.args) if j != k] for k in moving}
         return [Slope(k, sign, al.product(al.literal(float(sign)), *rests[k])) for k in moving]
-    if node.op in ("log", "exp"):
-        return [Slope(0, 1, al.power(node.args[0], -1) if node.op == "log" else node)]
+    if (record := SHARED_WITH_SYMPY.get(node.op)) and record.direction:
+        derivative = record.direction * record.in_sympy(sp, _X).diff(_X)
+        return [Slope(0, record.direction, _applied(derivative, node.args[0]))]
     if node.op == "power" and (node.detail % 2 or node.detail < 0 or sign_of(node.args[0]) > 0):
         size = al.product(al.literal(abs(node.detail)), al.power(node.args[0], node.detail - 1))
         return [Slope(0, 1 if node.detail > 0 else -1, size)]
     return None
 
 
+def _applied(formula: sp.Expr, argument: Node) -> Node:
+    """A formula in `_X`, at the argument."""
+    if formula == _X or formula.is_number:
+        return argument if formula == _X else al.literal(float(formula))
+    if isinstance(formula, sp.Pow):
+        exponent = int(formula.exp) if formula.exp.is_Integer else float(formula.exp)
+        return al.power(_applied(formula.base, argument), exponent)
+    parts = [_applied(part, argument) for part in formula.args]
+    if isinstance(formula, sp.Add | sp.Mul):
+        return al.add(*parts) if formula.is_Add else al.product(*parts)
+    if isinstance(formula, sp.cosh):  # which CVXPY lacks
+        return al.power(al.add(al.ONE, al.power(al.function("sinh", *parts), 2)), 0.5)
+    return al.function(type(formula).__name__, *parts)
+
+
 def bend_of(node: Node) -> int:
     """+1 for a convex function of one scalar, −1 for a concave one, and 0 for anything else."""
     if node.op == "power":
         return -1 if 0 < node.detail < 1 else 1
-    return {"log": -1, "exp": 1}.get(node.op, 0)
+    return SHARED_WITH_SYMPY[node.op].bend if node.op in SHARED_WITH_SYMPY else 0
 
 
 def square_bend(node: Node) -> int:

@@ -12,7 +12,7 @@ from sympy.core.function import UndefinedFunction
 from fpkit.atoms import matrix_shape
 from fpkit.cvxpy_private import constant_name
 from fpkit.errors import DataError, ShapeError
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.linalg import dense
 from fpkit.symbolic.families import Held, MatrixFamily
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import reduce
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -16,14 +16,12 @@ from cvxpy.atoms.affine.binary_operators import multiply
 from fpkit.atoms import Gram, Ratio, gram, rate, ratio
 from fpkit.errors import DataError, FormError, ShapeError
 from fpkit.expressions import definite
-from fpkit.expressions.spellings import reshaped, unbroadcast
+from fpkit.expressions.nodes import reshaped, unbroadcast
 from fpkit.linalg import dense
 from fpkit.symbolic.families import is_matrix, raw
 from fpkit.symbolic.translating.points import Points
-from fpkit.symbolic.translating.probe import Probe
-
-if TYPE_CHECKING:
-    from fpkit.symbolic.translating.matrices import Matrices
+from fpkit.symbolic.translating.sampler import Sampler
+from fpkit.symbolic.translating.translators import MatrixTranslator
 
 
 class ChainLink(NamedTuple):
@@ -63,8 +61,8 @@ def links_of(node: sp.Basic) -> tuple[list[sp.Basic], list[ChainLink]]:
 
 
 class Chains:
-    def __init__(self, matrices: "Matrices") -> None:
-        self.matrices, self.probe = matrices, Probe(trusting=True)
+    def __init__(self, matrices: MatrixTranslator) -> None:
+        self.matrices, self.sampler = matrices, Sampler(trusting=True)
         self._done: dict[tuple[object, ...], cp.Expression] = {}
 
     def product(self, node: sp.Basic, at: Points) -> cp.Expression:
@@ -101,7 +99,7 @@ class Chains:
                 if last.inverted and signal:
                     below = self._link(last._replace(inverted=False), at)
                     total = below + self._scaled(scalars, self._chain(signal, at), at)
-                    if not is_fixed(total) and all(map(self.probe.is_hermitian, (total, below))):
+                    if not is_fixed(total) and all(map(self.sampler.is_hermitian, (total, below))):
                         return cp.log_det(total) - cp.log_det(below)
         matrix = self.matrices.of(node, at)
         if is_fixed(matrix):
@@ -192,7 +190,7 @@ class Chains:
         return widest
 
     def _is_denominator(self, link: ChainLink, at: Points) -> bool:
-        return link.inverted and self.probe.is_hermitian(self.matrices.of(link.node, at))
+        return link.inverted and self.sampler.is_hermitian(self.matrices.of(link.node, at))
 
     def _fraction(
         self, links: list[ChainLink], at: Points, factorise: bool
@@ -227,7 +225,7 @@ class Chains:
             usable = weight.is_constant() and weight.is_nonneg()
             root = self._root_of(matrix.args[1], factorise) if usable else None
             return None if root is None else cp.multiply(cp.sqrt(weight), root)
-        if not (factorise and matrix.is_constant() and self.probe.is_hermitian(matrix)):
+        if not (factorise and matrix.is_constant() and self.sampler.is_hermitian(matrix)):
             return None
 
         def factor() -> np.ndarray:
@@ -273,7 +271,7 @@ class Chains:
         return cp.CallbackParam(power, base.shape, complex=base.is_complex())
 
     def _hermitian(self, matrix: cp.Expression, node: sp.Basic, what: str) -> cp.Expression:
-        if not self.probe.is_hermitian(matrix):
+        if not self.sampler.is_hermitian(matrix):
             raise FormError(
                 f"Cannot translate {what} of {node}, which is not Hermitian for all values. Check "
                 "the adjoints, or declare its variables with hermitian=True or symmetric=True."

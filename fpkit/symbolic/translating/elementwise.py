@@ -9,17 +9,18 @@ import numpy as np
 import sympy as sp
 
 from fpkit.errors import DataError, FormError
+from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import dense
 from fpkit.symbolic.translating.chains import is_fixed
 from fpkit.symbolic.translating.points import Entries, balanced, gathered, groups
-from fpkit.symbolic.translating.probe import Probe
+from fpkit.symbolic.translating.sampler import Sampler
 
 
 class Elementwise:
     """Applies a node's function to its translated arguments, which are scalars or of one shape."""
 
     def __init__(self) -> None:
-        self.probe = Probe(trusting=False)
+        self.sampler = Sampler(trusting=False)
 
     def apply(self, node: sp.Basic, parts: list[cp.Expression]) -> cp.Expression:
         if isinstance(node, sp.Add):
@@ -60,7 +61,7 @@ class Elementwise:
         return cp.Constant(np.linalg.det(dense(matrix.value)))
 
     def real_if_it_is(self, value: cp.Expression) -> cp.Expression:
-        return cp.real(value) if value.is_complex() and self.probe.is_real(value) else value
+        return cp.real(value) if value.is_complex() and self.sampler.is_real(value) else value
 
     def real(self, value: cp.Expression, within: sp.Basic) -> cp.Expression:
         if (value := self.real_if_it_is(value)).is_complex():
@@ -136,8 +137,13 @@ _OF_COMPLEX: dict[type, Callable[[cp.Expression], cp.Expression]] = {
 }
 
 _OF_REAL: dict[type, Callable[..., cp.Expression]] = {
-    sp.log: cp.log,
-    sp.exp: cp.exp,
+    **{
+        getattr(sp, record.name): atom
+        for atom, record in SCALAR_ATOMS.items()
+        if not record.formula
+    },
+    sp.erf: lambda x: 2 * cp.nlp.normcdf(2**0.5 * x) - 1,
+    sp.erfc: lambda x: 2 * cp.nlp.normcdf(-(2**0.5) * x),
     sp.Min: cp.minimum,
     sp.Max: cp.maximum,
 }

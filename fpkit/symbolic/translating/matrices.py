@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Hashable, Iterator
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +12,7 @@ from sympy.matrices.expressions.applyfunc import ElementwiseApplyFunction
 
 from fpkit.atoms import matrix_shape
 from fpkit.errors import FormError, ShapeError
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.symbolic.families import MatrixSum, SideBySide, is_matrix, ranging
 from fpkit.symbolic.translating.bindings import (
     Definition,
@@ -25,15 +25,13 @@ from fpkit.symbolic.translating.chains import Chains
 from fpkit.symbolic.translating.folding import COLUMN, ROW, Plane
 from fpkit.symbolic.translating.points import Points, without_reshape
 from fpkit.symbolic.translating.scope import Scope, present_value
-
-if TYPE_CHECKING:
-    from fpkit.symbolic.translating.scalars import Scalars
+from fpkit.symbolic.translating.translators import ScalarTranslator
 
 
 class Matrices:
     """Translates a matrix for one value of its indices. Results have two axes, and are shared."""
 
-    def __init__(self, scalars: "Scalars") -> None:
+    def __init__(self, scalars: ScalarTranslator) -> None:
         self.scalars = scalars
         self.scope: Scope = scalars.scope
         self.chains: Chains = Chains(self)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import sympy as sp
 
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.linalg import Array
 
 

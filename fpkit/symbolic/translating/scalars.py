@@ -15,7 +15,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from fpkit.caching import cached
 from fpkit.errors import DataError, ShapeError
-from fpkit.expressions.spellings import reshaped
+from fpkit.expressions.nodes import reshaped
 from fpkit.symbolic.families import Maximum, Minimum, is_matrix, ranging, raw
 from fpkit.symbolic.translating.bindings import Definition, check_range
 from fpkit.symbolic.translating.elementwise import Elementwise
@@ -40,7 +40,8 @@ class Scalars:
 
     def __init__(self, scope: Scope, is_holding: bool = False) -> None:
         self.scope, self.is_holding = scope, is_holding
-        self.matrices, self.elementwise = Matrices(self), Elementwise()
+        self.matrices: Matrices = Matrices(self)
+        self.elementwise: Elementwise = Elementwise()
         self.contractions = Contractions(self.matrices.length)
         self._done: dict[Hashable, Entries] = {}
         self._open: list[Definition] = []

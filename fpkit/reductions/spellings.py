@@ -1,15 +1,14 @@
 """Rewrite the many ways of writing a gram, a square or a ratio as one of each."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression, multiply
-from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.diag import diag_mat
 from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
@@ -17,9 +16,13 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
 from fpkit.atoms import Gram, matrix_shape
-from fpkit.expressions.identities import difference_of_log_dets, mean_squared_error
+from fpkit.caching import cached
 from fpkit.expressions.jacobians import sources
-from fpkit.expressions.products import (
+from fpkit.expressions.nodes import is_power, reshaped, unbroadcast
+from fpkit.expressions.tree import Tree, with_arguments
+from fpkit.reductions.base import Formulation, Reduction
+from fpkit.reductions.identities import difference_of_log_dets, mean_squared_error
+from fpkit.reductions.products import (
     Signed,
     chain_of,
     factor_of,
@@ -28,37 +31,36 @@ from fpkit.expressions.products import (
     rows_of,
     vector_chain,
 )
-from fpkit.expressions.tree import Tree, with_arguments
 
 
-def respell(tree: Tree) -> list[cp.Expression]:
-    """The tree's roots in standard spelling."""
-    changed: dict[int, cp.Expression] = {}
-    for original in tree.nonlinear:
-        node = original
-        if changed:
-            node = with_arguments(node, [changed.get(id(arg), arg) for arg in node.args])
-        rule = SPELLINGS.get(type(node))
-        if rule and (respelt := rule(tree, node)) is not None:
-            node = reshaped(respelt, original.shape)
-        if node is not original:
-            changed[id(original)] = node
-    return [changed.get(id(root), root) for root in tree.roots]
+class Spellings(Reduction):
+    def accepts(self) -> bool:
+        return bool(self.changed)
 
+    def apply(self) -> Formulation:
+        def respelt(root: cp.Expression) -> cp.Expression:
+            return self.changed.get(id(root), root)
 
-def reshaped(node: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
-    return node if node.shape == shape else cp.reshape(node, shape, order="F")
+        problem = self.problem
+        constraints = (with_arguments(c, [*map(respelt, c.args)]) for c in problem.constraints)
+        return replace(
+            problem, objective=respelt(problem.objective), constraints=tuple(constraints)
+        )
 
-
-def is_power(node: cp.Expression, exponent: float) -> bool:
-    return isinstance(node, Power) and float(node.p.value) == exponent
-
-
-def unbroadcast(node: cp.Expression) -> cp.Expression:
-    """The scalar that a broadcast repeats; any other node as it is."""
-    while type(node) in (Promote, broadcast_to) and node.args[0].size == 1:
-        node = node.args[0]
-    return node
+    @cached
+    def changed(self) -> dict[int, cp.Expression]:
+        """By id, the nodes whose standard spelling is another."""
+        tree, changed = self.problem.tree, dict[int, cp.Expression]()
+        for original in tree.nonlinear:
+            node = original
+            if changed:
+                node = with_arguments(node, [changed.get(id(arg), arg) for arg in node.args])
+            rule = SPELLINGS.get(type(node))
+            if rule and (respelt := rule(tree, node)) is not None:
+                node = reshaped(respelt, original.shape)
+            if node is not original:
+                changed[id(original)] = node
+        return changed
 
 
 def _quotient(tree: Tree, node: cp.Expression) -> cp.Expression | None:

@@ -17,9 +17,9 @@ import numpy as np
 import scipy.io
 
 from fpkit import DataError, FPError
-from fpkit.isac import matlab, octave
+from fpkit.isac.files import matlab, octave
+from fpkit.isac.files.values import Value, Variable, check_size, dense, fields, size_of, summary
 from fpkit.isac.network import Array
-from fpkit.isac.values import Value, Variable, check_size, dense, fields, size_of, summary
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MOST_LISTED = 40

@@ -1,4 +1,4 @@
-"""Identities that turn other ways of writing a rate, an error or a covariance cap into fpkit's."""
+"""Identities that turn other ways of writing a rate or an error into fpkit's."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
@@ -9,7 +9,6 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.constraints import PSD
 
 from fpkit.atoms import Gram, Ratio, matrix_shape, rate
 from fpkit.expressions.data import signature
@@ -21,11 +20,11 @@ def difference_of_log_dets(tree: Tree, node: cp.Expression) -> cp.Expression | N
     signs = [argument.args[0] for argument in node.args if type(argument) is NegExpression]
     if all(type(negated) is Gram for negated in signs) or node.size > 1:
         return None
-    parts: list[tuple[float, cp.Expression] | None] = [*_summands(tree, node)]
+    parts: list[tuple[float, cp.Expression] | None] = [*summands(tree, node)]
     found = [(k, *part) for k, part in enumerate(parts) if part and type(part[1]) is cp.log_det]
     totals = {k: (weight, _Sum(tree, part.args[0])) for k, weight, part in found if weight > 0}
     for position, weight, part in found:
-        if weight > 0 or any(type(p) is Ratio for _, p in _summands(tree, part.args[0])):
+        if weight > 0 or any(type(p) is Ratio for _, p in summands(tree, part.args[0])):
             continue
         rest = _Sum(tree, part.args[0])
         for k in sorted(totals, key=lambda other: abs(other - position)):
@@ -40,7 +39,7 @@ def difference_of_log_dets(tree: Tree, node: cp.Expression) -> cp.Expression | N
 
 def mean_squared_error(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     """tr (I + Aᴴ B⁻¹ A)⁻¹ = d − tr(Aᴴ (B + A Aᴴ)⁻¹ A)."""
-    order, parts = node.args[0].shape[0], list(_summands(tree, node.args[0]))
+    order, parts = node.args[0].shape[0], list(summands(tree, node.args[0]))
     moving = [pair for pair in parts if not tree.is_constant(pair[1])]
     if len(parts) != 2 or len(moving) != 1 or type(moving[0][1]) is not Ratio or moving[0][0] <= 0:
         return None
@@ -53,29 +52,13 @@ def mean_squared_error(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     return order - (cp.real(received) if received.is_complex() else received)
 
 
-def schur_complement(tree: Tree, constraint: cp.Constraint) -> cp.Constraint:
-    """P − X Xᴴ ⪰ 0 is [[P, X], [Xᴴ, I]] ⪰ 0, which is convex. Other constraints stay."""
-    if not isinstance(constraint, PSD) or tree.is_affine(constraint.expr):
-        return constraint
-    factors, rest = [], []
-    for weight, part in _summands(tree, constraint.expr):
-        if tree.is_affine(part):
-            rest.append(weight * part)
-        elif type(part) is Gram and weight < 0 and tree.is_affine(part.args[0]):
-            factors.append((-weight) ** 0.5 * _matrix(part.args[0]))
-        else:
-            return constraint
-    factor, cap = cp.hstack(factors), sum(rest, cp.Constant(np.zeros(constraint.shape)))
-    return PSD(cp.bmat([[cap, factor], [factor.H, np.eye(factor.shape[1])]]))
-
-
 class _Sum:
     """A matrix as the weights of its distinct summands."""
 
     def __init__(self, tree: Tree, matrix: cp.Expression) -> None:
         self.weights: dict[Hashable, float] = defaultdict(float)
         self.parts: dict[Hashable, cp.Expression] = {}
-        for weight, part in _summands(tree, matrix):
+        for weight, part in summands(tree, matrix):
             self.weights[key := _structure(tree, part)] += weight
             self.parts[key] = part
 
@@ -86,12 +69,12 @@ class _Sum:
             if weight := self.weights[key] - other.weights[key]:
                 if weight < 0 or type(part) is not Gram:
                     return None
-                factor = _matrix(part.args[0])
+                factor = as_matrix_node(part.args[0])
                 factors.append(factor if weight == 1 else weight**0.5 * factor)
         return cp.hstack(factors) if len(factors) > 1 else next(iter(factors), None)
 
 
-def _matrix(node: cp.Expression) -> cp.Expression:
+def as_matrix_node(node: cp.Expression) -> cp.Expression:
     return node if node.ndim == 2 else cp.reshape(node, matrix_shape(node), order="F")
 
 
@@ -103,20 +86,20 @@ def _structure(tree: Tree, node: cp.Expression) -> Hashable:
     )
 
 
-def _summands(
+def summands(
     tree: Tree, node: cp.Expression, weight: float = 1.0
 ) -> Iterator[tuple[float, cp.Expression]]:
     """Through sums, signs and real numbers."""
     if type(node) is AddExpression and all(arg.shape == node.shape for arg in node.args):
         for argument in node.args:
-            yield from _summands(tree, argument, weight)
+            yield from summands(tree, argument, weight)
     elif type(node) is NegExpression:
-        yield from _summands(tree, node.args[0], -weight)
+        yield from summands(tree, node.args[0], -weight)
     elif type(node) in (multiply, DivExpression) and (number := _number(node.args[1])):
         factor = number if type(node) is multiply else 1 / number
-        yield from _summands(tree, node.args[0], weight * factor)
+        yield from summands(tree, node.args[0], weight * factor)
     elif type(node) is multiply and (number := _number(node.args[0])):
-        yield from _summands(tree, node.args[1], weight * number)
+        yield from summands(tree, node.args[1], weight * number)
     else:
         yield weight, node
 

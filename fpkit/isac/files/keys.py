@@ -4,7 +4,7 @@ from collections.abc import Collection
 from difflib import SequenceMatcher
 
 from fpkit import DataError
-from fpkit.isac.arrays import ArrayFile
+from fpkit.isac.files.arrays import ArrayFile
 from fpkit.isac.network import Array, Sensing
 
 SENSING = tuple(Sensing.__annotations__)

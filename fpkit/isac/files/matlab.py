@@ -15,7 +15,7 @@ import scipy.io
 import scipy.sparse
 
 from fpkit import DataError
-from fpkit.isac.values import OPAQUE, Value, Variable, cell_array, check_size, size_of
+from fpkit.isac.files.values import OPAQUE, Value, Variable, cell_array, check_size, size_of
 
 _DEEPEST = 12
 

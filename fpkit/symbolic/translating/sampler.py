@@ -14,7 +14,7 @@ from fpkit.expressions.tree import post_order
 from fpkit.linalg import EPS, Array, adjoint, dense, hermitian_part
 
 
-class Probe:
+class Sampler:
     """If `trusting`, a square parameter counts as Hermitian unless its value says otherwise.
 
     That suits denominators and determinants, which every solve checks anew.

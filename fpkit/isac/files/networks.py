@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpkit import DataError, FPError, OptionError, ShapeError
-from fpkit.isac.arrays import ArrayFile, read_arrays, write_arrays
 from fpkit.isac.channels import Selection, axis_names, from_channels
-from fpkit.isac.keys import SENSING, Keys
+from fpkit.isac.files.arrays import ArrayFile, read_arrays, write_arrays
+from fpkit.isac.files.keys import SENSING, Keys
+from fpkit.isac.files.values import counted, size_of, stacked
 from fpkit.isac.model import Solution
 from fpkit.isac.network import Array, Network, Sensing, numbers
 from fpkit.isac.scenario import watts
-from fpkit.isac.values import counted, size_of, stacked
 
 FORMAT_VERSION = 1
 

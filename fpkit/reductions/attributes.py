@@ -1,7 +1,27 @@
 """Write the attributes of a variable as constraints."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
+
+from fpkit.caching import cached
+from fpkit.reductions.base import Formulation, Reduction
+
+
+class Attributes(Reduction):
+    """Their constraints come last, so the others keep their positions."""
+
+    def accepts(self) -> bool:
+        return bool(self.constraints)
+
+    def apply(self) -> Formulation:
+        self.problem.tree.add([side for constraint in self.constraints for side in constraint.args])
+        return replace(self.problem, constraints=self.problem.constraints + self.constraints)
+
+    @cached
+    def constraints(self) -> tuple[cp.Constraint, ...]:
+        return tuple(c for variable in self.problem.layout.variables for c in implied(variable))
 
 
 def implied(variable: cp.Variable) -> list[cp.Constraint]:

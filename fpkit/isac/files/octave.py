@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from fpkit.isac.files.values import OPAQUE, Value, Variable, cell_array, check_size, summary
 from fpkit.isac.network import Array
-from fpkit.isac.values import OPAQUE, Value, Variable, cell_array, check_size, summary
 
 _HEADER = re.compile(r"\s*[#%]\s*(\w+):\s*(.*?)\s*$")
 _NUMERIC = re.compile(r"(float |u?int\d+ |null_)?(complex |bool )?(scalar|matrix)|bool")
