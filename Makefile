@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test cvxpy-tests random-tests lint docs bench clean
+.PHONY: demo test lowest-tests cvxpy-tests random-tests lint docs bench clean
 
 demo: $(VENV)/installed-
 	$(BIN)/python -m fpkit.isac
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n auto
+
+lowest-tests: $(VENV)/installed-test
+	$(BIN)/pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip install -q --python $(VENV)/lowest --resolution lowest-direct -e ".[test]"
+	$(VENV)/lowest/bin/pytest -q -n auto
 
 cvxpy-tests: $(VENV)/installed-test
 	$(BIN)/python -m tests.cvxpy_suite
