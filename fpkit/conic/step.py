@@ -58,7 +58,7 @@ class ConicStep:
         self.is_exact = not any(walk.bounds for walk in self._walks)
         #: The largest size that each coordinate's variable has had.
         self.largest = np.zeros(start.point.size)
-        self._compiled: _ConeProgram | None = None
+        self._compiled: _Parametrised | None = None
 
     def _leaf(
         self, leaf: TermSum, side: int, curvature_fraction: Callable[[], float] | None
@@ -139,7 +139,7 @@ class ConicStep:
         for walk in self._walks:
             walk.touch(anchor.values)
 
-    def _prepared(self, anchor: GeneralState, scale: float, afresh: bool) -> "_ConeProgram":
+    def _prepared(self, anchor: GeneralState, scale: float, afresh: bool) -> "_Parametrised":
         self._touch(anchor)
         sizes = self.sizes(anchor, scale)
         compiled = self._compiled
@@ -147,7 +147,7 @@ class ConicStep:
             drift = np.append(sizes / compiled.scaled.sizes, scale / compiled.scale)
             afresh = max(drift.max(), 1 / drift.min()) > _DRIFT
         if compiled is None or afresh:
-            self._compiled = compiled = _ConeProgram(self, anchor.point, sizes, scale)
+            self._compiled = compiled = _Parametrised(self, anchor.point, sizes, scale)
         compiled.level.set(anchor.value / compiled.scale)
         return compiled
 
@@ -173,7 +173,7 @@ def _unrooted(walk: Walk, values: Values) -> Callable[[cp.Expression], cp.Expres
     return rewrite
 
 
-class _ConeProgram:
+class _Parametrised:
     def __init__(self, step: ConicStep, point: Array, sizes: Array, scale: float) -> None:
         self.scaled = scaled = Scaled(step.objective.layout, point, sizes)
         self.scale, self.level, self.direction = scale, Coefficient(), Coefficient(point.shape)
