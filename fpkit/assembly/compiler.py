@@ -51,7 +51,7 @@ class Compiler:
         self.linear, self.tree, self.layout = linear, linear.tree, linear.layout
         self.builder, self.rules = Builder(), _LINEAR | rules
         self.inputs: tuple[list[Recipe], list[Recipe]] = [], []
-        self.has_rows = False  # whether any constraint is more than a simple set
+        self.has_constraints = False  # whether any constraint is more than a simple set
         self.unproven_denominators: list[cp.Expression] = []
         self.probes: dict[Hashable, Form] = {}
         self._forms: dict[object, tuple[object, Form]] = {}

@@ -82,10 +82,14 @@ def _squares(compiler: Compiler, node: cp.Expression) -> Form:
 def _norms(compiler: Compiler, node: cp.Expression, groups: Array) -> Form:
     """The Euclidean norms of these groups of entries. That of one real entry is a kink.
 
-    Kinks become rows. In a problem that has none yet, variables are held at zero more cheaply.
+    A kink adds constraints. In a problem that has none, variables are held at zero more cheaply.
     """
     form = even(compiler, node).take(groups)
-    if groups.shape[1] > 1 or not form.is_real or (_is_variable(form) and not compiler.has_rows):
+    if (
+        groups.shape[1] > 1
+        or not form.is_real
+        or (_is_variable(form) and not compiler.has_constraints)
+    ):
         return compiler.builder.apply(Norm(), (), (form, groups.shape))
     both = joined([form, form.times(-1.0)])
     return extremum(compiler, -1, both, numbered((form.size, 2)))

@@ -84,7 +84,7 @@ def compiled(model: Model) -> Compiled:
 
 def _compile(model: Model, covered: set[int], nonneg: Array) -> Compiled:
     compiler = TermCompiler(model.linear, functions.RULES | term_forms.RULES, nonneg)
-    compiler.has_rows, probes = len(covered) < len(model.constraints), compiler.probes
+    compiler.has_constraints, probes = len(covered) < len(model.constraints), compiler.probes
     if model.terms is not None and model.terms.matrix and not model.terms.power:
         outputs = [compiler.sum_of(model.terms)]
     else:

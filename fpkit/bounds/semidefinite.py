@@ -60,12 +60,10 @@ class Minorant:
     """T and the `rows` of S, for the Hermitian `matrix` that stands `within` an atom."""
 
     def __init__(self, linear: Linear, matrix: cp.Expression, within: cp.Expression) -> None:
-        self.tree, self.layout, self.matrix, self.within = (
-            linear.tree,
-            linear.layout,
-            matrix,
-            within,
-        )
+        self.tree = linear.tree
+        self.layout = linear.layout
+        self.matrix = matrix
+        self.within = within
         self._anchors: list[tuple[ComplexCoefficient, Callable[[Values], Array]]] = []
         self._offset = ComplexCoefficient((matrix.size,), matrix.is_complex())
         self._slopes = ComplexCoefficient((matrix.size, self.layout.size), matrix.is_complex())

@@ -344,10 +344,8 @@ class PowerBounds:
     def _dual(self, powers: cp.Expression) -> cp.Expression:
         """A rate becomes log(1 + γ) + 1 − (1 + γ) b / (a + b), and a ratio stays a / b."""
         stage, is_rate = self.objective, self.objective.is_rate
-        a, b = (
-            cp.multiply(stage.gains, powers[stage.senders]),
-            stage.coupling @ powers + stage.noise,
-        )
+        a = cp.multiply(stage.gains, powers[stage.senders])
+        b = stage.coupling @ powers + stage.noise
         gamma = is_rate * self.memo[1][0] / self.memo[2][0]
         above = cp.multiply(~is_rate * 1.0, a) - cp.multiply(is_rate * (1 + gamma), b)
         terms = np.log1p(gamma) + is_rate + above / (b + cp.multiply(is_rate * 1.0, a))

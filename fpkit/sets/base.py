@@ -68,25 +68,25 @@ class Segments:
     def dots(self, left: Array, right: Array) -> Array:
         if self._grid is None:
             return self.sums(left * right)
-        return np.vecdot(self._by_run(left), self._by_run(right))
+        return np.vecdot(self._by_segment(left), self._by_segment(right))
 
     def scaled(self, values: Array, factors: Array) -> Array:
-        """Each run times its factor."""
+        """Each segment times its factor."""
         if self._grid is None:
             return values * self.spread(factors)
-        return (self._by_run(values) * factors[..., None]).reshape(*factors.shape[:-1], -1)
+        return (self._by_segment(values) * factors[..., None]).reshape(*factors.shape[:-1], -1)
 
     def maxima(self, values: Array) -> Array:
         return np.maximum.reduceat(values, self.starts, axis=-1)
 
     def spread(self, values: Array) -> Array:
-        """One value for each run, repeated along it."""
+        """One value for each segment, repeated along it."""
         return values.repeat(self.sizes, axis=-1)
 
     def apart(self, values: Array) -> Array:
-        """Each run by itself among zeros, along a new first axis."""
+        """Each segment by itself among zeros, along a new first axis."""
         owners = self.spread(np.arange(self.sizes.size))
         return (owners == np.arange(self.sizes.size)[:, None, None]) * values
 
-    def _by_run(self, values: Array) -> Array:
+    def _by_segment(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], self.sizes.size, -1)

@@ -57,16 +57,14 @@ class ConicSteps:
                 step.rescale()
             new = self._speculate(state, previous, age, curvature_fraction) if age else None
             if new is not None:
-                age, curvature_fraction = (
-                    age + 1,
-                    max(curvature_fraction / _CURVATURE_FACTOR, self._least_fraction(new)),
+                age = age + 1
+                curvature_fraction = max(
+                    curvature_fraction / _CURVATURE_FACTOR, self._least_fraction(new)
                 )
             else:
-                new, age, curvature_fraction = (
-                    self._plain(state),
-                    int(accelerated),
-                    min(_CURVATURE_FACTOR * curvature_fraction, 1),
-                )
+                new = self._plain(state)
+                age = int(accelerated)
+                curvature_fraction = min(_CURVATURE_FACTOR * curvature_fraction, 1)
             previous, state = state.point, self._without_faded(new)
             yield state
 

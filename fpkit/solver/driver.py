@@ -48,10 +48,8 @@ class Solve:
     def result(self) -> Result:
         if self.options.verbose:
             print(f"{'iteration':>9}  {'objective':>16}  {'seconds':>8}")
-        before, threads = (
-            [variable.value for variable in self.layout.variables],
-            self.method.threads,
-        )
+        before = [variable.value for variable in self.layout.variables]
+        threads = self.method.threads
         try:
             with (
                 block_parallelism(threads) if threads else nullcontext(),

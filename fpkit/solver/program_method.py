@@ -53,10 +53,8 @@ class ProgramMethod(Method[ProgramIterates]):
 
     def __post_init__(self) -> None:
         program = self.structure.program
-        self.keeps_incumbent, self.threads = (
-            self.options.algorithm == "auto",
-            self.structure.threads,
-        )
+        self.keeps_incumbent = self.options.algorithm == "auto"
+        self.threads = self.structure.threads
         self.has_poles = bool(program.singular_stages)
         self.matrix_sums = program.fused if isinstance(program.fused, MatrixSums) else None
 
@@ -68,10 +66,8 @@ class ProgramMethod(Method[ProgramIterates]):
         if self.maximiser is None:
             rescues = [self._rescue] * bool(self.conic and len(start.points) == 1)
             return [partial(SqpPhase, structure, region, None), *rescues]
-        common, maximiser = (
-            (self.maximiser, structure.spans, region),
-            partial(maximised, self.maximiser),
-        )
+        common = (self.maximiser, structure.spans, region)
+        maximiser = partial(maximised, self.maximiser)
         if options.algorithm != "auto":
             rule = options.curvature if options.is_inverse_free else None
             return [

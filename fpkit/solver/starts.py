@@ -81,10 +81,8 @@ class Starts:
             tried = screening.candidates(points, matched, self.beam_stacks, effort[0])
             problems = drawn if batched is self.method else batched.at(drawn.points)
             points = screening.screen(batched, problems, tried, effort[1], self.clock)
-        turned, floor = (
-            drawn.moved_to(points),
-            drawn.values - tuning.SPOILT_START * abs(drawn.values),
-        )
+        turned = drawn.moved_to(points)
+        floor = drawn.values - tuning.SPOILT_START * abs(drawn.values)
         spoilt = ~turned.are_defined | (turned.values < floor)
         if not spoilt.any():
             return turned

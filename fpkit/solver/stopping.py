@@ -54,11 +54,9 @@ class StoppingRule:
         self, phase: Phase, members: Array, climbing: Array, changes: Array, is_best: Array
     ) -> None:
         """For the members that are `climbing`, whose values have just moved by `changes`."""
-        iterates, tolerance, noise = (
-            phase.iterates,
-            max(self.tol, phase.resolution),
-            phase.resolution**2,
-        )
+        iterates = phase.iterates
+        tolerance = max(self.tol, phase.resolution)
+        noise = phase.resolution**2
         if not self.tol or (iterates.is_single and tolerance < SMALL_RESIDUAL):
             return
         slow_gain = (_NOISE_MARGIN * noise or tuning.SLOW_GAIN * tolerance) + tolerance**2

@@ -10,7 +10,7 @@ import numpy as np
 
 from fpkit.linalg import Array
 
-#: G has a unit diagonal after scaling. This much more keeps dependent rows near their last μ.
+#: G has a unit diagonal after scaling. This much more keeps dependent ones near their last μ.
 _PROXIMAL = 1e-12
 _NEWTON_STEPS = 8
 

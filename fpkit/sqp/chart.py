@@ -53,7 +53,7 @@ class Chart:
         return moves
 
     def bounds(self, region: Region) -> tuple[Array, Array]:
-        """How far each bounded coordinate may fall or rise, and those rows' gradients."""
+        """How far each bounded coordinate may fall or rise, and those bounds' gradients."""
         lower, upper = region.bounds()
         slacks = np.hstack([-self.move_to(lower), self.move_to(upper)])
         sides, at = np.divmod(kept := bounded(region, self.powers), region.size)
@@ -63,7 +63,7 @@ class Chart:
 
 
 def bounded(region: Region, powers: Array) -> Array:
-    """Of all lower and then all upper bounds, those that are rows. A logarithm keeps its own."""
+    """Of all lower and then all upper bounds, those that constrain. A logarithm keeps its own."""
     finite = np.isfinite(region.bounds())
     finite[0, powers] = region.bounds()[0][powers] > 0
     return np.flatnonzero(finite)

@@ -200,10 +200,8 @@ class ConstrainedStep:
         linear, errors = self.linear, np.zeros(self.aims.shape)
         found = np.hstack([trial.outputs[:, 1:], linear.region.slacks(trial.points)])
         curved = slice(found.shape[1])
-        moved, shifted = (
-            tangent(linear.chart.move_to(trial.points)),
-            trial.kinks - linear.here.kinks,
-        )
+        moved = tangent(linear.chart.move_to(trial.points))
+        shifted = trial.kinks - linear.here.kinks
         change = np.vecdot(linear.gradients[1:][curved], moved)
         change += np.vecdot(linear.kinks[1:][curved], shifted)
         errors[:, curved] = found - linear.constants[:, curved] - change.T

@@ -215,11 +215,9 @@ class QuadraticModel:
         linear: Linearisation | None,
     ) -> Newton:
         """A manifold's curvature enters through the gradients along it. A convex set's is added."""
-        structure, manifolds, weights = (
-            self.structure,
-            self.region.manifolds,
-            self._lagrangian_weights(),
-        )
+        structure = self.structure
+        manifolds = self.region.manifolds
+        weights = self._lagrangian_weights()
         shift = face.curvature * chart.factors**2 + np.zeros(here.points.shape)
         for part in manifolds.sets:
             shift[:, part.index] = 0

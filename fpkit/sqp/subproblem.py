@@ -18,23 +18,23 @@ _SOFTNESS = 1e3
 class Move(NamedTuple):
     point: Array  # (batch, size)
     kinks: Array  # (batch, kinks)
-    multipliers: Array  # (batch, rows)
-    slacks: Array  # (batch, rows): as the linear model has them after the move
+    multipliers: Array  # (batch, constraints)
+    slacks: Array  # (batch, constraints): as the linear model has them after the move
 
 
 @dataclass
 class Subproblem:
-    """Maximise g · d + h · t − dᵀ H⁻¹ d / 2 subject to c + A d + K t ≥ 0, row by row.
+    """Maximise g · d + h · t − dᵀ H⁻¹ d / 2 subject to c + A d + K t ≥ 0.
 
     Here d moves the point and t the kinks. The maximiser is d = H (g + Aᵀ μ), the step for terms
     weighted by the objective and by μ. `gradients` stacks g and the rows of A, with the batch axis
-    second, and `kinks` stacks h and the rows of K. A row that cannot be met gets the multiplier
-    `upper`.
+    second, and `kinks` stacks h and the rows of K. A constraint that cannot be met gets the
+    multiplier `upper`.
     """
 
     gradients: Array
     kinks: Array
-    owners: Array  # for each row, the kink of which it is a gap; −1 if none
+    owners: Array  # for each constraint, the kink of which it is a gap; −1 if none
     spans: Array  # (batch, kinks): the inverse curvature that their own sizes suggest
     lower: Array
     upper: Array
@@ -73,7 +73,7 @@ class Subproblem:
                 return Move(move, shift, multipliers, slacks)
 
     def _admit(self, new: Array) -> None:
-        """Extend the dual problem by these rows."""
+        """Extend the dual problem by these constraints."""
         if new.size:
             self.chosen = np.append(self.chosen, new)
             self.moves = np.concatenate([self.moves, self.inverse(self.gradients[1 + new])])

@@ -20,11 +20,9 @@ class ProjectedStep:
         return self.region.level(quadratic.ceilings(self.rule))
 
     def maximise(self, quadratic: Quadratic) -> Array:
-        point, half_gradient, ceilings = (
-            quadratic.point,
-            quadratic.half_gradient,
-            self.ceilings(quadratic),
-        )
+        point = quadratic.point
+        half_gradient = quadratic.half_gradient
+        ceilings = self.ceilings(quadratic)
         if not ceilings.all():
             flat = ceilings == 0
             ceilings[flat] = (

@@ -178,10 +178,8 @@ class Batch:
         draws, best = draws[is_done], best[is_done]
         note_residuals(method, runs, best)
         merits, solutions = runs.merits[best], method.answer(runs.points).points[best]
-        self.values[draws], self.iterations[draws] = (
-            self.model.sense * merits,
-            runs.iterations[best],
-        )
+        self.values[draws] = self.model.sense * merits
+        self.iterations[draws] = runs.iterations[best]
         self.points[draws] = np.where(np.isfinite(merits)[:, None], solutions, np.nan)
         self.residuals[draws] = np.where(np.isfinite(merits), runs.residuals[best], np.nan)
         self.phases.update(dict.fromkeys(entry.phase for entry in runs.log[1:]))

@@ -196,10 +196,8 @@ class Author:
         sets = [
             relation for relation in self.problem.relations if relation not in self.problem.hard
         ]
-        moves, is_projected = (
-            Moves(quadratics, sets, self.names, is_power),
-            self.step == "projected",
-        )
+        moves = Moves(quadratics, sets, self.names, is_power)
+        is_projected = self.step == "projected"
         if is_whole and self.is_sum and climbed is self.f_q and (is_projected or not is_power):
             f_n = self._named("f_n", al.subtract(climbed, al.product(sign, moves.loss(rule))))
             lines = self._new_families() + ([] if is_projected else [*moves.families.values()])
