@@ -47,14 +47,19 @@ def constant_name(constant: cp.Constant) -> str | None:
 def record_outcome(
     problem: cp.Problem, variables: list[cp.Variable], status: str, value: float
 ) -> None:
-    """Set `problem.status`, `.value` and `.solution`, once the variables are filled.
+    """Set `problem.status`, `.value` and `.solution`, once variables and dual values are filled.
 
     `Problem.unpack` would evaluate the objective again through the tree. That takes longer than
     a small solve, and at high SNR loses the digits that the solver took care to keep.
     """
-    values = {v.id: v.value for v in variables if v.value is not None}
-    problem._status, problem._value, problem._solver_stats = status, value, None
-    problem._solution = Solution(status, value, values, {}, {})
+    values = {v.id: v.value for v in variables if v._value is not None}
+    duals = {c.id: c.dual_value for c in problem.constraints if _has_dual_value(c)}
+    problem._status, problem._value = status, value
+    problem._solution = Solution(status, value, values, duals, {})
+
+
+def _has_dual_value(constraint: cp.Constraint) -> bool:
+    return all(dual._value is not None for dual in constraint.dual_variables)
 
 
 def fill(problem: cp.Problem, solution: Solution) -> None:
@@ -89,13 +94,13 @@ def forget_solver(problem: cp.Problem) -> None:
 def undone_on_refusal(problem: cp.Problem, variables: list[cp.Variable]) -> Iterator[None]:
     """Put the variables and the problem's outcome back if an `FPError` is raised."""
     values = [variable._value for variable in variables]
-    outcome = problem._status, problem._value, problem._solution
+    outcome = problem._status, problem._value, problem._solution, problem._solver_stats
     try:
         yield
     except FPError:
         for variable, value in zip(variables, values, strict=True):
             variable._value = value
-        problem._status, problem._value, problem._solution = outcome
+        problem._status, problem._value, problem._solution, problem._solver_stats = outcome
         raise
 
 

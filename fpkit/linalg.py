@@ -1,5 +1,6 @@
 """Dense linear algebra on stacks of matrices. Leading axes are batch axes throughout."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -147,6 +148,14 @@ def lower_factor(matrix: Array) -> Array:
     return factor.T
 
 
+def _one_by_one(function: Callable[..., Array], *stacks: Array) -> Array:
+    """A function of single matrices, as LAPACK's are, on stacks whose leading axes broadcast."""
+    batch = np.broadcast_shapes(*(stack.shape[:-2] for stack in stacks))
+    spread = [np.broadcast_to(stack, batch + stack.shape[-2:]) for stack in stacks]
+    found = np.array([function(*(stack[at] for stack in spread)) for at in np.ndindex(batch)])
+    return found.reshape(batch + found.shape[1:])
+
+
 class Definite:
     """A stack of positive definite matrices B, and their lower triangular factors: B = R Rᴴ."""
 
@@ -166,7 +175,7 @@ class Definite:
     def lower(self) -> Array:
         assert self.matrix is not None
         if self.order > SMALL:
-            return np.array([lower_factor(one) for one in self.matrix])
+            return _one_by_one(lower_factor, self.matrix)
         return np.sqrt(self.matrix.real) if self.order == 1 else np.linalg.cholesky(self.matrix)
 
     def solve(self, right: Array) -> Array:
@@ -207,8 +216,11 @@ class Definite:
         """LAPACK sees Rᵀ, so R x = b is its transposed problem, and Rᴴ x = b its conjugate one."""
         dtype = np.result_type(self.lower, 1j if right.dtype.kind == "c" else 1.0)
         (solve,) = scipy.linalg.get_lapack_funcs(("trtrs",), dtype=dtype)
-        pairs = zip(self.lower, right.conj() if backward else right, strict=True)
-        found = np.array([solve(lower.T, b, trans=int(not backward))[0] for lower, b in pairs])
+        found = _one_by_one(
+            lambda lower, b: solve(lower.T, b, trans=int(not backward))[0],
+            self.lower,
+            right.conj() if backward else right,
+        )
         return found.conj() if backward else found
 
 

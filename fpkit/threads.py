@@ -28,27 +28,44 @@ def _blas() -> Any:
 
 
 class _BlasLimit:
-    """BLAS's thread count belongs to the process: the last solve to leave restores it."""
+    """BLAS's thread count belongs to the process, but only the thread that set it can restore it.
+
+    So the first solve sets it and restores it. If others are still under way then, a thread that
+    does nothing else holds the limit until the last of them has left.
+    """
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.threads = 1
-        self.undo = ExitStack()
+        self.lock, self.users, self.threads = threading.Lock(), 0, 1
+        self.handed_over = ExitStack()
 
-    def __enter__(self) -> int:
+    @contextmanager
+    def held(self) -> Iterator[int]:
+        """Gives the number of threads that BLAS would have used."""
+        own = ExitStack()
         with self.lock:
-            if self.users == 0:
+            if is_first := self.users == 0:
                 self.threads = max((pool["num_threads"] for pool in _blas().info()), default=1)
-                self.undo.enter_context(_blas().limit(limits=1))
+                _set_limit(own)
             self.users += 1
-            return self.threads
+        try:
+            yield self.threads
+        finally:
+            with self.lock:
+                self.users -= 1
+                own.close()
+                if self.users == 0:
+                    self.handed_over.close()
+                elif is_first:
+                    self._hand_over()
 
-    def __exit__(self, *exception: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                self.undo.close()
+    def _hand_over(self) -> None:
+        keeper, kept = self.handed_over.enter_context(ThreadPoolExecutor(1)), ExitStack()
+        self.handed_over.callback(keeper.submit, kept.close)
+        keeper.submit(_set_limit, kept).result()
+
+
+def _set_limit(until: ExitStack) -> None:
+    until.enter_context(_blas().limit(limits=1))
 
 
 _limit = _BlasLimit()
@@ -57,7 +74,7 @@ _limit = _BlasLimit()
 @contextmanager
 def block_parallelism(blocks: int) -> Iterator[None]:
     """Within this context `each` uses up to `blocks` threads, and BLAS uses one."""
-    with _limit as threads, ThreadPoolExecutor(min(threads, blocks)) as pool:
+    with _limit.held() as threads, ThreadPoolExecutor(min(threads, blocks)) as pool:
         token = _pool.set(pool if min(threads, blocks) > 1 else None)
         try:
             yield

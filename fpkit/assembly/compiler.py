@@ -28,7 +28,7 @@ from fpkit.expressions.linear import Linear
 from fpkit.expressions.nodes import Probe, is_power
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array, Index, compact
-from fpkit.program.operations import Copy, Divide, Function, Multiply
+from fpkit.program.operations import LOG_FLOOR, Copy, Divide, Function, Multiply
 from fpkit.program.program import REAL_DATA
 
 
@@ -150,9 +150,9 @@ class Compiler:
         """Of a nonnegative form, and finite at zero. Rates and ratios span many decades, and a
         linear model of their logarithms holds far longer than one of themselves."""
         if form.constant is not None and form.is_known:
-            return Form.known(np.log(form.constant + 1e-300))
+            return Form.known(np.log(form.constant + LOG_FLOOR))
         return self.builder.entrywise(
-            Function("log"), total([form, Form.known(np.full(form.size, 1e-300))])
+            Function("log"), total([form, Form.known(np.full(form.size, LOG_FLOOR))])
         )
 
     def _compile(self, node: cp.Expression) -> Form:
@@ -237,7 +237,7 @@ def _is_sent(compiler: Compiler, node: cp.Expression) -> bool:
     if type(node) is not MulExpression or not all(arg.ndim in (1, 2) for arg in node.args):
         return False
     left, right = node.args
-    is_variable = cp.Variable in (type(right), *map(type, right.args[:1]))
+    is_variable = any(isinstance(x, cp.Variable) for x in (right, *right.args[:1]))
     return (
         is_variable and (not right.args or is_selection(right)) and compiler.tree.is_constant(left)
     )

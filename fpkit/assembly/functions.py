@@ -13,7 +13,14 @@ from fpkit.assembly.forms import Form, joined, total
 from fpkit.expressions.jacobians import numbered, reduced_entries
 from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import Array
-from fpkit.program.operations import Eigenvalues, Extremum, Function, Norm, SoftMaximum
+from fpkit.program.operations import (
+    Antilogarithm,
+    Eigenvalues,
+    Extremum,
+    Function,
+    Norm,
+    SoftMaximum,
+)
 
 
 def _function(compiler: Compiler, name: str | float, form: Form) -> Form:
@@ -136,7 +143,7 @@ def extremum(compiler: Compiler, sense: int, form: Form, groups: Array) -> Form:
     if sense < 0 or not (form.depth and builder.is_nonneg(entries)) or has_zeros(entries):
         return builder.apply(Extremum(sense), (), (entries, groups.shape))
     least = builder.apply(Extremum(1), (), (compiler.logarithm(entries), groups.shape))
-    return _function(compiler, "exp", least)
+    return builder.entrywise(Antilogarithm(), least)
 
 
 def has_zeros(form: Form) -> bool:

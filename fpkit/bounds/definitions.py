@@ -71,7 +71,7 @@ class Definitions:
     def _can_define(self, summand: Summand, size: int) -> bool:
         """Whether each row holds one entry of a variable, which no other equality defines."""
         node, entries, weight = summand.node, summand.entries, summand.weight
-        if type(node) is not cp.Variable or weight.varies or not weight.value.all():
+        if not isinstance(node, cp.Variable) or weight.varies or not weight.value.all():
             return False
         taken = np.concatenate([entries, *(p.entries for p in self._pieces.get(node.id, []))])
         is_one_each = np.unique(summand.owners).size == entries.size == size
@@ -86,7 +86,7 @@ class Definitions:
         return variable.id in found or (bool(deeper) and self._needs(deeper, variable))
 
     def _value(self, node: cp.Expression) -> cp.Expression | None:
-        if type(node) is not cp.Variable or node.id not in self._pieces:
+        if not isinstance(node, cp.Variable) or node.id not in self._pieces:
             return None
         if node.id not in self._values:
             pieces = self._pieces[node.id]

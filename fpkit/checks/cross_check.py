@@ -16,6 +16,7 @@ from fpkit.conic.scaling import Scaled
 from fpkit.conic.solvers import SOLVED, run
 from fpkit.expressions.calculus import Evaluator
 from fpkit.linalg import Array, adjoint, energy, hermitian_part, inner, square_root
+from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.feasible import FEASIBLE, Constraints
 from fpkit.reading.model import Model, read
 from fpkit.sets.balls import Balls
@@ -30,6 +31,7 @@ MOST_UNKNOWNS = 1100
 _MOST_TERMS, _MOST_STREAMS = 12, 8
 
 
+@reads_a_problem
 def cross_check(
     problem: cp.Problem, *, curvature: str = "eigenvalue", solver: str | None = None, seed: int = 0
 ) -> Report:

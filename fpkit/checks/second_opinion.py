@@ -199,7 +199,7 @@ def _within(model: Model, point: Array, basis: Array) -> Model:
         images[variable.id] = reshaped(own @ moves + offset, variable.shape)
 
     def restrict(root: cp.Expression) -> cp.Expression:
-        return substitute(root, lambda x: images[x.id] if type(x) is cp.Variable else None)
+        return substitute(root, lambda x: images[x.id] if isinstance(x, cp.Variable) else None)
 
     constraints = [
         with_arguments(c, [*map(restrict, c.args)])

@@ -24,6 +24,7 @@ from fpkit.program.sums.matrix import MatrixObjective, MatrixState
 from fpkit.program.sums.power import PowerSum, Separable
 from fpkit.program.sums.terms import Kind
 from fpkit.reading.blocks import blocks_of
+from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.grouping import TermSum
 from fpkit.reading.held import held
 from fpkit.reading.model import Model, read
@@ -61,6 +62,7 @@ class Surrogate:
     block: tuple[cp.Variable, ...] = ()
 
 
+@reads_a_problem
 def surrogate(
     problem: cp.Problem,
     transform: str = "quadratic",
@@ -100,7 +102,7 @@ def surrogate(
 def _checked_block(model: Model, block: cp.Variable | Sequence[cp.Variable]) -> list[cp.Variable]:
     chosen: list[cp.Variable] = list(block) if isinstance(block, list | tuple) else [block]
     known = {variable.id for variable in model.layout.variables}
-    if not chosen or not all(type(v) is cp.Variable and v.id in known for v in chosen):
+    if not chosen or not all(isinstance(v, cp.Variable) and v.id in known for v in chosen):
         names = "; ".join(", ".join(v.name() for v in found) for found in blocks_of(model))
         raise OptionError(
             f"block must be a variable of the problem, or a list of them. Its blocks are: {names}."

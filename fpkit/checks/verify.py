@@ -26,6 +26,7 @@ from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array
+from fpkit.reading.entry import reads_a_problem, within_limits
 from fpkit.reading.model import Model, model_of, read
 from fpkit.solver.options import Options, check_number
 from fpkit.solver.planning import prepare
@@ -62,6 +63,7 @@ class _Task(NamedTuple):
     constraints: list[cp.Constraint]
 
 
+@reads_a_problem
 def verify(
     problem: cp.Problem,
     *,
@@ -134,6 +136,7 @@ def _needed(model: Model, signs: list[Sign]) -> list[cp.Constraint]:
     return [c for c in convex if not (parts := sides(c)) or parts[2]]
 
 
+@within_limits()
 def verify_bound(
     objective: cp.Expression | cp.Maximize | cp.Minimize,
     bound: cp.Expression,

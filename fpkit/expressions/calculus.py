@@ -32,7 +32,9 @@ class Evaluator:
             for node in post_order([root], set()):
                 if id(node) in self.constants:
                     continue
-                if type(node) is cp.Variable or any(id(a) not in self.constants for a in node.args):
+                if isinstance(node, cp.Variable) or any(
+                    id(a) not in self.constants for a in node.args
+                ):
                     moving.append(node)
                 elif node.args:
                     self.constants[id(node)] = value_of(

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sparse
 
 from fpkit.errors import DataError, MissingValueError
 from fpkit.linalg import Array, dense
@@ -24,6 +25,9 @@ class Layout:
         for variable in self.variables:
             start, self.size = self.size, self.size + variable.size * self.width(variable)
             self._spans[variable.id] = slice(start, self.size)
+
+    def __contains__(self, variable: object) -> bool:
+        return isinstance(variable, cp.Variable) and variable.id in self._spans
 
     def width(self, variable: cp.Variable) -> int:
         """Real coordinates for each entry."""
@@ -73,8 +77,12 @@ class Layout:
         return self.current()
 
     def store(self, point: Array | None) -> None:
+        """As CVXPY does, a variable that is declared diagonal gets a sparse value."""
         for variable in self.variables:
-            variable.save_value(None if point is None else self.value(variable, point).copy())
+            value = None if point is None else self.value(variable, point).copy()
+            if value is not None and variable.attributes["diag"] and value.ndim == 2:
+                value = sparse.diags_array(value.diagonal())
+            variable.save_value(value)
 
     def sizes(self, point: Array) -> Array:
         """For each coordinate, the largest coordinate of its variable."""

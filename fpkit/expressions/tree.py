@@ -72,17 +72,27 @@ def rebuilt(node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expressio
     return copy
 
 
-def substitute(
-    root: cp.Expression, replace: Callable[[cp.Expression], cp.Expression | None]
-) -> cp.Expression:
+Replacement = Callable[[cp.Expression], cp.Expression | None]
+
+
+def substitute(root: cp.Expression, replace: Replacement) -> cp.Expression:
     """The tree with `replace(node)` in place of every node for which that is not None."""
-    done: dict[int, cp.Expression] = {}
-    for node in post_order([root], set()):
-        new = replace(node)
-        if new is None:
-            new = with_arguments(node, [done[id(argument)] for argument in node.args])
-        done[id(node)] = new
-    return done[id(root)]
+    return substitution(replace)(root)
+
+
+def substitution(replace: Replacement) -> Callable[[cp.Expression], cp.Expression]:
+    """`substitute` for several trees, which go on sharing what they shared."""
+    done, seen = dict[int, cp.Expression](), set[int]()
+
+    def substituted(root: cp.Expression) -> cp.Expression:
+        for node in post_order([root], seen):
+            new = replace(node)
+            if new is None:
+                new = with_arguments(node, [done[id(argument)] for argument in node.args])
+            done[id(node)] = new
+        return done[id(root)]
+
+    return substituted
 
 
 class Tree:

@@ -76,7 +76,7 @@ ATTRIBUTES = frozenset(
 
 @cache
 def role_of(kind: type) -> Role:
-    if kind is cp.Variable:
+    if issubclass(kind, cp.Variable):
         return Role.VARIABLE
     if issubclass(kind, cp.Constant | cp.Parameter):
         return Role.CONSTANT if issubclass(kind, cp.Constant) else Role.PARAMETER

@@ -18,6 +18,9 @@ from fpkit.linalg import Array, adjoint, hermitian_part, modulus_squared
 #: The operands, and after them whatever else the evaluation keeps for the derivatives.
 Memo = tuple[Array, ...]
 
+#: What is added to a nonnegative number to keep its logarithm finite.
+LOG_FLOOR = 1e-300
+
 
 class Operation(ABC):
     #: Whether the result is real even for complex operands.
@@ -164,6 +167,17 @@ class Function(Operation):
     def denominators(self, memo: Memo) -> Array:
         assert self.record.pole is not None
         return self.record.pole(memo[0])
+
+
+@dataclass(frozen=True)
+class Antilogarithm(Function):
+    """x from log(x + `LOG_FLOOR`), so that a zero comes back as zero."""
+
+    name: str = "exp"
+
+    def evaluate(self, *operands: Array) -> tuple[Array, Memo]:
+        value = np.exp(operands[0])
+        return np.where(value < 2 * LOG_FLOOR, 0.0, value), operands
 
 
 def _tamed(derivative: Array) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpkit.linalg import SMALL, Array, Definite, adjoint, modulus_squared, outer_gram
+from fpkit.linalg import Array, Definite, adjoint, modulus_squared, outer_gram
 from fpkit.program.operations import Memo, Operation
 from fpkit.program.sums.terms import ILL_CONDITIONED, Kind
 from fpkit.transforms.lagrangian_dual import bound_rates
@@ -44,17 +44,6 @@ class Ratios(Operation):
             floor = modulus_squared(factor[..., :order]).sum(axis=-2).min(axis=-1)
             loudest = max(np.abs(numerator).max(), np.abs(factor).max()) ** 2
             strong = not loudest < ILL_CONDITIONED * floor.min()
-        if order > SMALL:  # LAPACK takes these one by one
-            shape = np.broadcast_shapes(numerator.shape[:-2], factor.shape[:-2])
-            numerator, factor = (
-                np.broadcast_to(x, shape + x.shape[-2:]).reshape(-1, *x.shape[-2:])
-                for x in (numerator, factor)
-            )
-            found = self._transformed(numerator, factor, strong)
-            return TermBounds(*(part.reshape(shape + part.shape[1:]) for part in found))
-        return self._transformed(numerator, factor, strong)
-
-    def _transformed(self, numerator: Array, factor: Array, strong: bool) -> TermBounds:
         denominator = Definite.of_gram(factor) if strong else Definite(outer_gram(factor))
         if strong and factor.shape[-2] > 1:
             is_noiseless = ~factor[..., 0].any(axis=-1)

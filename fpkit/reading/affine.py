@@ -129,13 +129,13 @@ def _strips(linear: Linear, node: cp.Expression, entries: Array | None) -> list[
     """The strips of `node[entries]`, found by handing the entries down the tree."""
     data, tree, kind = linear.data, linear.tree, type(node)
     if entries is None:
-        if kind is cp.Variable and node.ndim <= 2:
+        if issubclass(kind, cp.Variable) and node.ndim <= 2:
             return [Strip(None, node, None, data.one)]
         if kind is index and (columns := _sliced_columns(node)) is not None:
             return [Strip(None, node.args[0], columns, data.one)]
         if kind is MulExpression and node.args[0].ndim == 2 and node.args[1].ndim in (1, 2):
             left, right = node.args
-            if type(left) is cp.Constant and type(right) is cp.Variable:
+            if type(left) is cp.Constant and isinstance(right, cp.Variable):
                 return [Strip(data.of(left), right, None, data.one)]
             if tree.is_constant(left):
                 return _times(linear, data.of(left), _strips(linear, right, None))
@@ -146,7 +146,7 @@ def _strips(linear: Linear, node: cp.Expression, entries: Array | None) -> list[
         entries = numbered(matrix_shape(node))
     if tree.is_constant(node):
         return None
-    if kind is cp.Variable:
+    if issubclass(kind, cp.Variable):
         return _of_variable(linear, node, entries) if node.ndim <= 2 else None
     if is_selection(node):
         return _of_selection(linear, node, entries)
@@ -170,7 +170,7 @@ def _strips(linear: Linear, node: cp.Expression, entries: Array | None) -> list[
 def _sliced_columns(node: cp.Expression) -> Array | None:
     """The columns of `variable[:, a:b]`, which is common enough to deserve a short cut."""
     variable = node.args[0]
-    if type(variable) is not cp.Variable or not variable.ndim == node.ndim == 2:
+    if not isinstance(variable, cp.Variable) or not variable.ndim == node.ndim == 2:
         return None
     height = variable.shape[0]
     whole = node.key[0] == slice(0, height, 1)

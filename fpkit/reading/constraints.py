@@ -94,7 +94,7 @@ _Form = tuple[int, list[_Piece], Recipe]
 
 def _linear(linear: Linear, moving: list[Summand], limits: Recipe) -> _Form:
     """Weighted sums of real entries."""
-    if not all(type(part.node) is cp.Variable and part.node.is_real() for part in moving):
+    if not all(isinstance(part.node, cp.Variable) and part.node.is_real() for part in moving):
         raise Unmatched
     layout = linear.layout
     return 1, [(layout.coordinates(p.node, p.entries), p.owners, p.weight) for p in moving], limits
@@ -135,7 +135,10 @@ def _squared(
     entries = groups[summand.entries]
     inner = list(linear.summands(linear.part(base, entries.ravel()), CONSTANT))
     taken = np.concatenate([part.owners for part in inner] or [np.zeros(1, int)])
-    if any(type(part.node) is not cp.Variable for part in inner) or np.bincount(taken).max() > 1:
+    if (
+        any(not isinstance(part.node, cp.Variable) for part in inner)
+        or np.bincount(taken).max() > 1
+    ):
         raise Unmatched
     pieces = []
     for part in inner:

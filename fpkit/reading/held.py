@@ -25,7 +25,9 @@ def held(model: Model, block: Sequence[cp.Variable], point: Array) -> Model:
         return model
 
     def hold(root: cp.Expression) -> cp.Expression:
-        return substitute(root, lambda x: constants.get(x.id) if type(x) is cp.Variable else None)
+        return substitute(
+            root, lambda x: constants.get(x.id) if isinstance(x, cp.Variable) else None
+        )
 
     constraints = [
         with_arguments(constraint, [hold(side) for side in constraint.args])

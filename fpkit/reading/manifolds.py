@@ -66,7 +66,7 @@ def _coordinates(linear: Linear, node: cp.Expression) -> Array | None:
     if node.ndim > 2:
         return None
     entries = numbered(matrix_shape(node))
-    while type(node) is not cp.Variable:
+    while not isinstance(node, cp.Variable):
         if len(node.args) != 1 or not is_selection(node):
             return None
         if (entries := sources(node)[entries]).min() < 0:

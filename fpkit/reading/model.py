@@ -1,6 +1,7 @@
 """What fpkit knows of a problem's form. It is worked out once, and kept while the problem lives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import wraps
 from typing import TypeVar, cast
@@ -16,7 +17,7 @@ from fpkit.errors import FormError
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.tree import AFFINE, Tree
+from fpkit.expressions.tree import AFFINE, Tree, substitution, with_arguments
 from fpkit.linalg import Array
 from fpkit.reading.constraints import assemble, read_rows
 from fpkit.reading.memory import Memory
@@ -146,10 +147,32 @@ def read(problem: cp.Problem) -> Model:
             "Write cp.Problem(cp.Maximize(objective), constraints)."
         )
     if problem not in _models:
-        sense = 1 if isinstance(problem.objective, cp.Maximize) else -1
-        _models[problem] = model_of(problem.objective.expr, sense, problem.constraints)
+        _models[problem] = model_of(problem.objective.expr, _sense(problem), problem.constraints)
     _models[problem].tree.data.refresh()
     return _models[problem]
+
+
+@contextmanager
+def parameters_as_constants(problem: cp.Problem) -> Iterator[None]:
+    """Within this context, `read` gives the model of the parameters' present values alone."""
+
+    def constant(node: cp.Expression) -> cp.Expression | None:
+        return cp.Constant(node.value) if isinstance(node, cp.Parameter) else None
+
+    fixed = substitution(constant)
+    constraints = [with_arguments(c, [*map(fixed, c.args)]) for c in problem.constraints]
+    model = model_of(fixed(problem.objective.expr), _sense(problem), constraints)
+    general, _models[problem] = _models.get(problem), model
+    try:
+        yield
+    finally:
+        del _models[problem]
+        if general is not None:
+            _models[problem] = general
+
+
+def _sense(problem: cp.Problem) -> int:
+    return 1 if isinstance(problem.objective, cp.Maximize) else -1
 
 
 def once_per_model(derive: Callable[[Model], Derived]) -> Callable[[Model], Derived]:

@@ -55,7 +55,9 @@ class Epigraphs(Reduction):
         problem, extrema = self.problem, {e.variable.id: e.extremum() for e in self.found}
 
         def without(root: cp.Expression) -> cp.Expression:
-            return substitute(root, lambda x: extrema.get(x.id) if type(x) is cp.Variable else None)
+            return substitute(
+                root, lambda x: extrema.get(x.id) if isinstance(x, cp.Variable) else None
+            )
 
         constraints = (problem.constraints[position] for position in self.positions)
         return replace(
@@ -142,7 +144,7 @@ def _bare(node: cp.Expression) -> tuple[cp.Variable, Array] | None:
     """The real variable of which the node is all or some entries, and those entries."""
     node = unbroadcast(node)
     variable = node.args[0] if type(node) is index else node
-    if type(variable) is not cp.Variable or variable.is_complex():
+    if not isinstance(variable, cp.Variable) or variable.is_complex():
         return None
     return variable, numbered(node.shape) if variable is node else sources(node)[
         numbered(node.shape)

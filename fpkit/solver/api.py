@@ -11,7 +11,8 @@ import numpy as np
 
 from fpkit.bounds.general import general_form
 from fpkit.cvxpy_private import undone_on_refusal
-from fpkit.errors import FPError, LimitError, MissingValueError
+from fpkit.errors import FPError, MissingValueError
+from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.model import read
 from fpkit.solver.audit import audit_if_due
 from fpkit.solver.convex import ConvexSolve, goes_to_cvxpy, is_convex
@@ -21,6 +22,7 @@ from fpkit.solver.planning import prepare
 from fpkit.solver.result import Progress, Result
 
 
+@reads_a_problem
 def solve(
     problem: cp.Problem,
     algorithm: str = Options.algorithm,
@@ -91,15 +93,10 @@ def solve(
         *(algorithm, curvature, step, max_iters, tol, time_limit),
         *(starts, seed, warm_start, solver, callback, verbose),
     )
-    try:
-        if goes_to_cvxpy(problem, options):
-            with undone_on_refusal(problem, problem.variables()):
-                return ConvexSolve(problem, options, partial(_climb, problem)).result()
-        return _climb(problem, options)
-    except RecursionError:
-        raise LimitError("The model is nested too deeply for Python's stack.") from None
-    except MemoryError:
-        raise LimitError("The model needs more memory than is free.") from None
+    if goes_to_cvxpy(problem, options):
+        with undone_on_refusal(problem, problem.variables()):
+            return ConvexSolve(problem, options, partial(_climb, problem)).result()
+    return _climb(problem, options)
 
 
 def _climb(problem: cp.Problem, options: Options) -> Result:
@@ -145,16 +142,21 @@ def is_fp(problem: cp.Problem) -> bool:
         To learn why it is false, call `solve` and read the error.
     """
     try:
-        if is_convex(problem):
-            known = (leaf.value for leaf in problem.constants() + problem.parameters())
-            return not any(np.isnan(np.sum(abs(value))) for value in known if value is not None)
-        model = read(problem)
-        try:
-            with np.errstate(all="ignore"):
-                prepare(model, Options())
-        except MissingValueError:
-            if model.terms is None or None in model.rows:
-                general_form(model)
-    except (FPError, RecursionError):
+        return _is_accepted(problem)
+    except FPError:
         return False
+
+
+@reads_a_problem
+def _is_accepted(problem: cp.Problem) -> bool:
+    if is_convex(problem):
+        known = (leaf.value for leaf in problem.constants() + problem.parameters())
+        return not any(np.isnan(np.sum(abs(value))) for value in known if value is not None)
+    model = read(problem)
+    try:
+        with np.errstate(all="ignore"):
+            prepare(model, Options())
+    except MissingValueError:
+        if model.terms is None or None in model.rows:
+            general_form(model)
     return True

@@ -97,7 +97,9 @@ def _plain_values(roots: list[cp.Expression], layout: Layout, point: Array) -> d
     found: dict[int, Array] = {}
     for node in post_order(roots, set()):
         if not node.args:
-            found[id(node)] = layout.value(node, point) if type(node) is cp.Variable else node.value
+            found[id(node)] = (
+                layout.value(node, point) if isinstance(node, cp.Variable) else node.value
+            )
             continue
         if node.size > _SPARSE and is_diagonal(node):
             inner = found[id(node.args[0])]

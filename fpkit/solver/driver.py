@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.conic.nearest import Infeasible
-from fpkit.cvxpy_private import record_outcome
+from fpkit.cvxpy_private import record_outcome, record_stats
 from fpkit.errors import FPError
 from fpkit.linalg import Array
 from fpkit.reading.model import read
@@ -23,6 +23,8 @@ from fpkit.solver.starts import Start, Starts
 from fpkit.solver.stopping import note_residuals, stop_reason
 from fpkit.threads import block_parallelism
 
+#: As `problem.solver_stats` has it.
+SOLVER_NAME = "FPKIT"
 #: A climb out of a trap that stops short counts only if it gains this share of the scale.
 _WORTH_KEEPING = 1e-7
 
@@ -179,14 +181,18 @@ class Solve:
             and (runs := max(found, key=lambda runs: runs.values.max())).values.max() > -np.inf
         ):
             self._store(runs.points[runs.values.argmax()])
-            value = self.sense * float(runs.values.max())
-            record_outcome(self.problem, self.layout.variables, cp.USER_LIMIT, value)
+            self._leave(cp.USER_LIMIT, self.sense * float(runs.values.max()), {})
 
     def _leave(self, status: str, value: float, duals: dict[Hashable, Array]) -> None:
         """A point that is not stationary has no dual values, and those of an earlier solve go."""
-        record_outcome(self.problem, self.layout.variables, status, value)
         for position, constraint in enumerate(self.problem.constraints):
             store_dual(constraint, duals.get(position))
+        record_outcome(self.problem, self.layout.variables, status, value)
+        iterations = 0
+        if self.climbed:
+            _, runs, member = self._best()
+            iterations = int(runs.iterations[member])
+        record_stats(self.problem, SOLVER_NAME, self.clock.elapsed(), iterations)
 
     def _report(self) -> Result:
         method, runs, member = self._best()

@@ -59,7 +59,7 @@ def _turns(model: Model, known: Array) -> Turns:
     for position, node in enumerate(nodes):
         if (turn := _turn(np.array([rung[position].ravel() for rung in ladder]))) is not None:
             for leaf in post_order([node], set()):
-                if type(leaf) is cp.Variable:
+                if isinstance(leaf, cp.Variable):
                     turns[leaf.id][position >= len(limits)].append(turn)
     return turns
 

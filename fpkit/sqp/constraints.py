@@ -86,9 +86,22 @@ class Linearisation:
         self.margins = MET * self.sizes[:, self.slacks] * ~self.equalities
 
     def reach(self) -> Array:
-        """How much each constraint changes in a move of one unit."""
+        """How much each constraint changes in a move of one unit.
+
+        A held kink moves as far as the argument that it rests on, and takes its constraints along.
+        """
         scaled = self.gradients[1:] * self.chart.units
-        return np.sqrt(np.vecdot(scaled, scaled)).T
+        direct = reach = np.sqrt(np.vecdot(scaled, scaled)).T
+        if not self.kinks[1:][self.slacks].any():
+            return direct
+        owners = self.here.program.kinks
+        firsts, rests = np.unique(owners, return_index=True)[1], self.constants[:, self.gaps] <= 0
+        through = np.abs(self.kinks[1:])
+        through[self.gaps][np.arange(owners.size), :, owners] = 0  # a gap's own kink
+        for _ in self.here.program.kink_stages:  # one may lie within another
+            of_kinks = np.maximum.reduceat(reach[:, self.gaps] * rests, firsts, axis=1)
+            reach = direct + np.vecdot(through, of_kinks).T
+        return reach
 
     def violations(self, where: Evaluation) -> Array:
         return violations(where, self.sizes)

@@ -41,7 +41,8 @@ def sweep(
     seeds : int or iterable of int, optional
         Run every setting with each of these as the argument ``seed``; a number n means 0 to n − 1.
     n_jobs : int, optional
-        Worker processes: one for each core by default, and 1 runs in this process.
+        Workers; 1 runs in this process. By default as many as ``joblib.parallel_config`` says, or
+        else one for each core. That also chooses their backend.
     client : distributed.Client, optional
         Run on this Dask cluster. ``joblib.parallel_config(backend="dask")`` works too.
     checkpoint : str or Path, optional
@@ -68,7 +69,7 @@ def sweep(
     pending = {k: setting for k, setting in enumerate(settings) if k not in kept}
     with (
         tqdm(total=len(settings), initial=len(kept), disable=not progress) as bar,
-        closing(outcomes_of(function, pending, n_jobs or -1, client)) as finished,
+        closing(outcomes_of(function, pending, n_jobs, client)) as finished,
     ):
         for number, result, error in finished:
             outcomes[number] = result, error

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 #: Seconds for which a Dask cluster may be without workers before its points are given up.
 PATIENCE = 60.0
+#: Points for each worker that a backend gets at a time, if it cannot answer them as they finish.
+_WAVE = 4
 
 Points = Iterator[tuple[int, Parcel]]
 #: Replies as they come. None stands for a point that was under way when a worker died.
@@ -32,12 +34,16 @@ _DESERTED = Reply(None, "the cluster has no worker: all have died, or none has s
 
 
 def outcomes_of(
-    function: Callable[..., Any], pending: dict[int, Setting], n_jobs: int, client: "Client | None"
+    function: Callable[..., Any],
+    pending: dict[int, Setting],
+    n_jobs: int | None,
+    client: "Client | None",
 ) -> Generator[tuple[int, Any, str | None], None, None]:
     """The number, result and error of each point, as it finishes."""
     if not pending:
         return
-    backend, _ = get_active_backend()
+    backend, configured = get_active_backend()
+    n_jobs = n_jobs or configured or -1
     client = getattr(backend, "client", None) if client is None else client
     uses_threads = getattr(backend, "uses_threads", False)
     local = client is None and (uses_threads or joblib.effective_n_jobs(n_jobs) == 1)
@@ -88,19 +94,27 @@ def _on_joblib(n_jobs: int, dispatch: Dispatch, points: Points) -> Replies:
 
     # joblib keeps its workers from one call to the next, unless these arguments change.
     origin = os.getcwd(), list(sys.path), dispatch.sources
+    as_they_come = get_active_backend()[0].supports_return_generator
     parallel = joblib.Parallel(
         n_jobs,
-        return_as="generator_unordered",
+        return_as="generator_unordered" if as_they_come else "list",
         batch_size=1,
         initializer=_end_with_parent,
         initargs=(os.getpid(), origin),
     )
     try:
-        for number, reply in parallel(calls()):
+        for number, reply in parallel(calls()) if as_they_come else _in_waves(parallel, calls()):
             under_way.remove(number)
             yield number, reply
     except TerminatedWorkerError:
         yield from ((number, None) for number in sorted(under_way))
+
+
+def _in_waves(parallel: joblib.Parallel, calls: Iterator[object]) -> Iterator[tuple[int, Reply]]:
+    """For a backend that answers only when all its calls are done, so that checkpoints are kept."""
+    with parallel:
+        while wave := list(islice(calls, _WAVE * joblib.effective_n_jobs(parallel.n_jobs))):
+            yield from parallel(wave)
 
 
 def _numbered(number: int, point: Parcel, local: bool) -> tuple[int, Reply]:

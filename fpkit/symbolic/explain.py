@@ -4,6 +4,7 @@ import cvxpy as cp
 
 from fpkit.errors import MissingValueError
 from fpkit.reading.blocks import blocks_of
+from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.model import read
 from fpkit.solver.options import Options
 from fpkit.solver.planning import prepare
@@ -11,6 +12,7 @@ from fpkit.symbolic.derivation import Derivation
 from fpkit.symbolic.deriving.author import Approach, Author
 
 
+@reads_a_problem
 def explain(
     problem: cp.Problem, algorithm: str = "auto", *, curvature: str = "eigenvalue"
 ) -> Derivation:

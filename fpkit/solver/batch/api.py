@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 from numpy.typing import ArrayLike
 
+from fpkit.reading.entry import within_limits
 from fpkit.reading.model import read
 from fpkit.solver.batch.draws import Draws
 from fpkit.solver.batch.driver import Batch
@@ -13,6 +14,7 @@ from fpkit.solver.batch.result import BatchResult
 from fpkit.solver.options import Options, reject_unknown
 
 
+@within_limits()
 def solve_batch(
     problem: cp.Problem,
     draws: Mapping[cp.Parameter, ArrayLike],

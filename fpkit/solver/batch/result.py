@@ -41,18 +41,16 @@ class BatchResult:
 
     def solution(self, variable: cp.Variable) -> Array:
         """The variable's values, of shape (draws, \\*variable.shape); NaN where there is none."""
-        layout = self._layout
-        known = next((v for v in layout.variables if v.id == getattr(variable, "id", None)), None)
-        if known is None:
+        if variable not in self._layout:
             name = describe(variable) if isinstance(variable, cp.Expression) else repr(variable)
             raise OptionError(
                 f"{name} is not a variable of this problem. To evaluate an expression, take the "
                 "solutions of its variables."
             )
-        entries = self._points[:, layout.span(known)].copy()
-        entries = entries.view(complex) if known.is_complex() else entries
-        backwards = entries.reshape(len(entries), *known.shape[::-1])
-        return backwards.transpose(0, *range(known.ndim, 0, -1))
+        entries = self._points[:, self._layout.span(variable)].copy()
+        entries = entries.view(complex) if variable.is_complex() else entries
+        backwards = entries.reshape(len(entries), *variable.shape[::-1])
+        return backwards.transpose(0, *range(variable.ndim, 0, -1))
 
     def __len__(self) -> int:
         return len(self.values)

@@ -34,7 +34,7 @@ def written(problem: cp.Problem, simple: set[int], names: Names) -> Written:
     roots = [problem.objective.expr, *(side for c in constraints for side in c.args)]
     lifting = Lifting(roots, names)
     for small, large, _ in filter(None, map(sides, constraints)):
-        if type(large) is cp.Variable and small.is_constant() and small.is_nonneg():
+        if isinstance(large, cp.Variable) and small.is_constant() and small.is_nonneg():
             own = lifting.matrix(large).detail
             own.family.nonnegative.add(own.index)
     found = [_relations(lifting, constraint) for constraint in constraints]
