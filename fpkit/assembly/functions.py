@@ -4,6 +4,7 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
@@ -19,6 +20,7 @@ from fpkit.program.operations import (
     Extremum,
     Function,
     Norm,
+    Ramp,
     SoftMaximum,
 )
 
@@ -60,6 +62,26 @@ def even(compiler: Compiler, node: cp.Expression) -> Form:
     return compiler.of(node)
 
 
+def _squared(compiler: Compiler, node: cp.Expression) -> Form:
+    """|node|², entry by entry."""
+    return compiler.builder.square(_ramp(compiler, node) or even(compiler, node))
+
+
+def _ramp(compiler: Compiler, node: cp.Expression) -> Form | None:
+    """The modulus of a positive or a negative part, for a function that is smooth at its zero."""
+    while type(node) is NegExpression:
+        node = node.args[0]
+    if type(node) not in (cp.maximum, cp.minimum) or len(node.args) != 2:
+        return None
+    for zero, other in (node.args, node.args[::-1]):
+        if zero.is_zero() and not zero.parameters():
+            sign = 1.0 if type(node) is cp.maximum else -1.0
+            return compiler.builder.entrywise(
+                Ramp(), compiler.spread(other, node).real().times(sign)
+            )
+    return None
+
+
 def _power(compiler: Compiler, node: cp.Expression) -> Form:
     base, exponent = node.args[0], float(node.p.value)
     if exponent in (0, 1):
@@ -68,10 +90,12 @@ def _power(compiler: Compiler, node: cp.Expression) -> Form:
         is_modulus = type(base) is cp.abs
         if base.is_complex() or not (is_modulus or base.is_nonneg() or np.log2(exponent) % 1 == 0):
             raise Unsupported(node)
-        square = compiler.builder.square(even(compiler, base.args[0] if is_modulus else base))
+        square = _squared(compiler, base.args[0] if is_modulus else base)
         return square if exponent == 2 else _function(compiler, exponent / 2, square)
     if base.is_complex():
         raise Unsupported(node)
+    if exponent > 1 and base.is_nonneg() and (ramp := _ramp(compiler, base)):
+        return _function(compiler, exponent, ramp)
     if exponent < 0 or (exponent > 1 and not compiler.tree.is_affine(base)):
         compiler.require_nonneg(base)
     return _function(compiler, exponent, compiler.of(base))
@@ -80,7 +104,7 @@ def _power(compiler: Compiler, node: cp.Expression) -> Form:
 def _squares(compiler: Compiler, node: cp.Expression) -> Form:
     (base, divisor), groups = node.args, reduced_entries(node)
     base = base.args[0] if type(base) is cp.abs else base
-    squares = compiler.builder.square(even(compiler, base)).take(groups).summed(groups.shape[1])
+    squares = _squared(compiler, base).take(groups).summed(groups.shape[1])
     if not compiler.tree.is_constant(divisor):
         compiler.require_nonneg(divisor)
     return compiler.divide(squares, compiler.of(divisor))
@@ -91,7 +115,7 @@ def _norms(compiler: Compiler, node: cp.Expression, groups: Array) -> Form:
 
     A kink adds constraints. In a problem that has none, variables are held at zero more cheaply.
     """
-    form = even(compiler, node).take(groups)
+    form = ((groups.shape[1] > 1 and _ramp(compiler, node)) or even(compiler, node)).take(groups)
     if (
         groups.shape[1] > 1
         or not form.is_real
@@ -115,7 +139,7 @@ def _norm(compiler: Compiler, node: cp.Expression) -> Form:
     if p == 2:
         return _norms(compiler, node.args[0], groups)
     if p > 1:
-        powers = _function(compiler, p / 2, compiler.builder.square(even(compiler, node.args[0])))
+        powers = _function(compiler, p / 2, _squared(compiler, node.args[0]))
     elif node.args[0].is_complex():
         raise Unsupported(node)
     else:

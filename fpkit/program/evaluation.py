@@ -10,6 +10,7 @@ from fpkit.linalg import EPS, Array, Index
 from fpkit.program.operands import Operand
 from fpkit.program.operations import Copy, Memo, Multiply, Operation, Product
 from fpkit.program.program import COMPLEX, FIRST, REAL, Instance, Stage
+from fpkit.sets.region import Region
 
 #: For an operation, what takes its memo, an operand's position and its gradient to that operand's.
 Rules = Callable[[Operation], Callable[[Memo, int, Array], Array]]
@@ -66,8 +67,19 @@ class Evaluation:
         """At other points, one for each of these members."""
         return Evaluation(self.instance.take(members), points)
 
+    def beside(self, points: Array, members: Array) -> "Evaluation":
+        """At points so near that each kink should keep its branch, as differences need it."""
+        near = self.at(points, members)
+        for number in self.program.kink_stages:
+            near.memos[number] = tuple(part[members] for part in self.memos[number])
+        return near
+
     def take(self, members: Array) -> "Evaluation":
         return self.at(self.points[members], members)
+
+    def region(self, shared: Region) -> Region:
+        """The members' sets: their own, or else those that they all share."""
+        return self.instance.region or shared
 
     @property
     def fused_memo(self) -> Memo:

@@ -245,6 +245,23 @@ class Extremum(Operation):
 
 
 @dataclass(frozen=True)
+class Ramp(Operation):
+    """max(x, 0) where it is squared. The square is smooth, so this is no kink."""
+
+    def evaluate(self, *operands: Array) -> tuple[Array, Memo]:
+        return np.maximum(operands[0], 0), operands
+
+    def gradient(self, memo: Memo, position: int, gradient: Array) -> Array:
+        return gradient * (memo[0] > 0)
+
+    def curvature(self, memo: Memo, position: int, gradient: Array, curvature: Array) -> Array:
+        return curvature * (memo[0] > 0)
+
+    def is_nonneg(self, *operands: bool) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
 class SoftMaximum(Operation):
     """log Σ exp along each row of a stack (G, k)."""
 

@@ -15,6 +15,7 @@ from fpkit.linalg import Array, Index
 from fpkit.program.operands import Operand
 from fpkit.program.operations import Copy, Extremum, Multiply, Operation, Product
 from fpkit.program.sums.stage import FusedStage
+from fpkit.sets.region import Region
 
 #: The stages that hold the real and the complex variables, and the real and the complex data.
 REAL, COMPLEX, REAL_DATA, COMPLEX_DATA = range(4)
@@ -142,6 +143,8 @@ class Instance(NamedTuple):
     program: Program
     values: list[Array]
     fixed: dict[Operand, Array]
+    #: The members' own sets, if their budgets or bounds differ.
+    region: Region | None = None
 
     def take(self, members: Index) -> "Instance":
         """Some members of the batch."""
@@ -152,4 +155,5 @@ class Instance(NamedTuple):
             return array[members] if len(array) > 1 else array
 
         fixed = {operand: part(value) for operand, value in self.fixed.items()}
-        return Instance(self.program, list(map(part, self.values)), fixed)
+        region = self.region and self.region.take(members)
+        return Instance(self.program, list(map(part, self.values)), fixed, region)

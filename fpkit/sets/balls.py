@@ -1,5 +1,7 @@
 """Power balls, per-antenna balls, bounds on a modulus, and their spheres."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from fpkit.linalg import Array, Index
@@ -16,6 +18,17 @@ class Balls:
     @property
     def is_empty(self) -> bool:
         return bool((self.budgets < 0).any())
+
+    @property
+    def extent(self) -> tuple[Array, ...]:
+        return (self.budgets,)
+
+    @property
+    def form(self) -> Hashable:
+        return self.name, self.segments.sizes.tobytes(), (self.budgets > 0).tobytes()
+
+    def resized(self, *extent: Array) -> "Balls":
+        return Balls(self.index, self.segments.sizes, extent[0], self.tight)
 
     def project(self, point: Array) -> Array:
         energies = self.segments.dots(point, point)

@@ -1,6 +1,6 @@
 """What the solver needs of a feasible set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -52,6 +52,20 @@ class Limited(Protocol):
 
     def normals(self, point: Array) -> Array:
         """Their gradients, of shape (limits, batch, coordinates)."""
+
+
+class Resizable(Protocol):
+    """A set that may have another size for each member of a batch."""
+
+    @property
+    def extent(self) -> tuple[Array, ...]:
+        """The budgets and bounds. Each may have a batch axis first."""
+
+    @property
+    def form(self) -> Hashable:
+        """All else about it. Sets of one form differ in their extent alone."""
+
+    def resized(self, *extent: Array) -> FeasibleSet: ...
 
 
 class Segments:

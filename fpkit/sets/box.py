@@ -1,5 +1,7 @@
 """Bounds on single real coordinates."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from fpkit.linalg import Array, Index
@@ -17,6 +19,17 @@ class Box:
     @property
     def is_empty(self) -> bool:
         return bool((self.lower > self.upper).any())
+
+    @property
+    def extent(self) -> tuple[Array, ...]:
+        return self.lower, self.upper
+
+    @property
+    def form(self) -> Hashable:
+        return np.isfinite(self.extent).tobytes(), np.sign(self.lower).tobytes()
+
+    def resized(self, *extent: Array) -> "Box":
+        return Box(self.index, *extent)
 
     def project(self, point: Array) -> Array:
         return np.minimum(np.maximum(point, self.lower), self.upper)

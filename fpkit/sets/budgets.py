@@ -1,6 +1,6 @@
 """Linear budgets, such as a total transmit power, and the simplex."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -34,13 +34,25 @@ class Budgets:
         missed = np.maximum(-self.room, unspent) > 4 * EPS * np.abs(self.limits)
         return self.box.is_empty or bool(missed.any())
 
+    @property
+    def extent(self) -> tuple[Array, ...]:
+        return self.limits, *self.box.extent
+
+    @property
+    def form(self) -> Hashable:
+        return self.box.form, self.segments.sizes.tobytes(), self.prices.tobytes(), self.tight
+
+    def resized(self, *extent: Array) -> "Budgets":
+        box = self.box.resized(*extent[1:])
+        return Budgets(box, self.segments.sizes, self.prices, extent[0], self.tight)
+
     def project(self, point: Array) -> Array:
         if self.tight:  # a move along the prices changes nothing, and this one overspends
             enough = self.box.lower + self.segments.spread(self.room) / self.prices
             point = point + self.prices * self.segments.spread(
                 self.segments.maxima((enough - point) / self.prices)
             )
-        multiplier, segments = np.zeros((*point.shape[:-1], self.limits.size)), self.segments
+        multiplier, segments = np.zeros((*point.shape[:-1], self.limits.shape[-1])), self.segments
         for _ in range(_ROUNDS):  # Newton's method, which only upper bounds can lead astray
             wanted = point - segments.spread(multiplier) * self.prices
             bought = self.box.project(wanted)

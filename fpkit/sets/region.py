@@ -1,23 +1,54 @@
 """The product of all the simple sets of a problem."""
 
+from collections.abc import Hashable, Sequence
+from typing import cast
+
 import numpy as np
 
 from fpkit.caching import cached
 from fpkit.linalg import Array, Index
-from fpkit.sets.base import Face, FeasibleSet, Limited
+from fpkit.sets.base import Face, FeasibleSet, Limited, Resizable
 from fpkit.sets.box import Box
 
 
 class Region:
     """Sets over disjoint coordinates of a point of length `size`; the other coordinates are free.
 
-    `covered` holds the positions of the constraints that the sets stand for.
+    `covered` holds the positions of the constraints that the sets stand for. A region with a
+    `batch` has other budgets and bounds for each of so many members.
     """
 
-    def __init__(self, size: int, sets: list[FeasibleSet], covered: set[int]) -> None:
-        self.size, self.sets, self.covered = size, sets, covered
+    def __init__(
+        self, size: int, sets: list[FeasibleSet], covered: set[int], batch: int = 0
+    ) -> None:
+        self.size, self.sets, self.covered, self.batch = size, sets, covered, batch
         first: Index | None = sets[0].index if len(sets) == 1 else None
         self._only = sets[0] if isinstance(first, slice) and first == slice(0, size) else None
+
+    @classmethod
+    def stacked(cls, regions: Sequence["Region"]) -> "Region":
+        """Regions of one `form` as a batch."""
+        first, sets = regions[0], []
+        for parts in zip(*(region.sets for region in regions), strict=True):
+            extents = zip(*(cast(Resizable, part).extent for part in parts), strict=True)
+            sets.append(cast(Resizable, parts[0]).resized(*map(np.array, extents)))
+        return cls(first.size, sets, first.covered, len(regions))
+
+    @property
+    def form(self) -> Hashable:
+        """All but its budgets and bounds. One with a set that has no `form` is like no other."""
+        if not all(hasattr(part, "resized") for part in self.sets):
+            return self
+        forms = ((np.r_[part.index].tobytes(), cast(Resizable, part).form) for part in self.sets)
+        return frozenset(self.covered), tuple(forms)
+
+    def take(self, members: Index) -> "Region":
+        """Some members of the batch."""
+        if not self.batch or isinstance(members, slice):
+            return self
+        parts = cast(list[Resizable], self.sets)
+        sets = [part.resized(*(array[members] for array in part.extent)) for part in parts]
+        return Region(self.size, sets, self.covered, len(members))
 
     @property
     def is_empty(self) -> bool:
@@ -76,7 +107,7 @@ class Region:
 
     @cached
     def limit_count(self) -> int:
-        return self.slacks(np.zeros((1, self.size))).shape[1]
+        return self.slacks(np.zeros((self.batch or 1, self.size))).shape[1]
 
     def slacks(self, points: Array) -> Array:
         found = [part.slacks(points[:, index]) for index, part in self._limited]
@@ -111,9 +142,10 @@ class Region:
 
     @cached
     def _bounds(self) -> tuple[Array, Array]:
-        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        shape = (self.batch, self.size) if self.batch else self.size
+        lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
         for part in self.sets:
             if isinstance(box := getattr(part, "box", part), Box):
-                lower[part.index], upper[part.index] = box.lower, box.upper
+                lower[..., part.index], upper[..., part.index] = box.lower, box.upper
         lower.flags.writeable = upper.flags.writeable = False
         return lower, upper

@@ -5,6 +5,7 @@ import numpy as np
 from fpkit.caching import cached
 from fpkit.linalg import EPS, Array, Index
 from fpkit.program.evaluation import Evaluation
+from fpkit.sets.region import Region
 from fpkit.solver.method import Iterates
 from fpkit.sqp.constraints import violations
 
@@ -41,6 +42,9 @@ class ProgramIterates(Iterates):
 
     def moved_to(self, points: Array, members: Index = slice(None)) -> "ProgramIterates":
         return ProgramIterates(self.here.at(points.copy(), members))
+
+    def region(self, shared: Region) -> Region:
+        return self.here.region(shared)
 
     def signal_strengths(self) -> list[Array]:
         return self.here.signal_strengths()

@@ -40,6 +40,10 @@ class Iterates(ABC):
     def moved_to(self, points: Array, members: Index = slice(None)) -> Self:
         """The problems of these members at other points, which may lie outside the domain."""
 
+    def region(self, shared: Region) -> Region:
+        """The members' sets: their own, or else those that they all share."""
+        return shared
+
     @abstractmethod
     def signal_strengths(self) -> list[Array]:
         """Of the first member: a row for each numerator, whose zeros a bound would keep."""

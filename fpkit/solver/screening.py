@@ -46,8 +46,9 @@ def screen(
 ) -> Array:
     """For each of the `problems`, the best end that its candidate points lead to."""
     batch, count, size = points.shape
-    feasible = method.region.project(points.reshape(-1, size))
-    starts = problems.moved_to(feasible, np.arange(batch).repeat(count))
+    members = np.arange(batch).repeat(count)
+    feasible = problems.region(method.region).take(members).project(points.reshape(-1, size))
+    starts = problems.moved_to(feasible, members)
     options = Options(max_iters=iterations, tol=tuning.SCREENING_TOLERANCE)
     runs = Climb(method, options, clock, Runs(starts, 0.0), starts).run()
     return runs.points[runs.values.reshape(batch, count).argmax(axis=1) + count * np.arange(batch)]

@@ -74,10 +74,10 @@ class Starts:
         if self.options.seed != 0 or not self.beam_stacks:
             return drawn
         forces = self.model.is_plain_sum and not self.options.is_inverse_free
-        points = self._matched(drawn.points, forces)
+        points = self._matched(drawn, forces)
         effort = screening.effort(self.method, self.options)
         if effort and (batched := self.method.batched()):
-            matched = self._matched(drawn.points, forces=False)
+            matched = self._matched(drawn, forces=False)
             tried = screening.candidates(points, matched, self.beam_stacks, effort[0])
             problems = drawn if batched is self.method else batched.at(drawn.points)
             points = screening.screen(batched, problems, tried, effort[1], self.clock)
@@ -88,9 +88,9 @@ class Starts:
             return turned
         return drawn.moved_to(np.where(spoilt[:, None], drawn.points, points))
 
-    def _matched(self, drawn: Array, forces: bool) -> Array:
+    def _matched(self, draws: Iterates, forces: bool) -> Array:
         """Subspace iteration, at each transmitter's present power."""
-        points = drawn
+        points = drawn = draws.points
         for step in range(tuning.MATCHING_STEPS):
             is_last = step == tuning.MATCHING_STEPS - 1
             forced = self.method.zero_forcing(points) if forces and is_last else None
@@ -103,7 +103,7 @@ class Starts:
                 if forced is not None:
                     turned *= np.maximum(norms / _rms(wanted), tuning.FAINTEST_BEAM)
                 points[:, at] = np.where(norms > 0, turned, beams)
-            points = self.region.project(points)
+            points = draws.region(self.region).project(points)
         return points
 
     def drawn(self, spread: bool = True) -> Start:

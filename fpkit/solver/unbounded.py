@@ -76,7 +76,7 @@ class Growth:
         best, launch = runs.best(members), self.launch
         rises = rises_along_a_ray(method, best, any_pace=True)
         if method.has_poles:
-            for outside in _vantage_points(method, best.points, launch.points[members]):
+            for outside in _vantage_points(method, best, launch.points[members]):
                 rises |= are_at_a_pole(best.moved_to(outside), best)
         runs.endings[members[rises]] = Ending.UNBOUNDED
 
@@ -97,7 +97,7 @@ def rises_along_a_ray(method: Method, iterates: Iterates, any_pace: bool) -> Arr
             ladder.append(there.values)
             gains = np.diff(ladder, axis=0)
             rises = np.isfinite(there.values) & (there.violations == 0)
-            rises &= (method.region.project(far) == far).all(axis=1)
+            rises &= (there.region(method.region).project(far) == far).all(axis=1)
             rises &= (gains > _LEAST_GAIN * iterates.scales[members]).all(axis=0)
             rises &= (gains[1:] >= _STEADY[0] * gains[:-1]).all(axis=0)
             members, ladder = members[rises], [values[rises] for values in ladder]
@@ -120,11 +120,12 @@ def _rays(method: Method, size: int) -> Iterator[Array]:
         yield ray
 
 
-def _vantage_points(method: Method, ends: Array, starts: Array) -> list[Array]:
+def _vantage_points(method: Method, best: Iterates, starts: Array) -> list[Array]:
     """Points from which a pole may be approached: the starts, and others for starts at the pole."""
+    ends = best.points
     sizes = method.model.layout.sizes(np.maximum(np.abs(ends), np.abs(starts)))
     aside = _ASIDE * sizes * np.sin(1 + np.arange(ends.shape[1]))
-    return [starts, method.region.project(ends + aside)]
+    return [starts, best.region(method.region).project(ends + aside)]
 
 
 def are_at_a_pole(outside: Iterates, ends: Iterates) -> Array:

@@ -64,6 +64,7 @@ class Chart:
 
 def bounded(region: Region, powers: Array) -> Array:
     """Of all lower and then all upper bounds, those that constrain. A logarithm keeps its own."""
-    finite = np.isfinite(region.bounds())
-    finite[0, powers] = region.bounds()[0][powers] > 0
+    lower, upper = (np.atleast_2d(bounds)[0] for bounds in region.bounds())
+    finite = np.isfinite([lower, upper])
+    finite[0, powers] = lower[powers] > 0
     return np.flatnonzero(finite)

@@ -97,9 +97,10 @@ class QuadraticModel:
             jacobian = jacobian._replace(point=jacobian.point + seeds[..., :1] * zeros.subgradient)
 
         chart = Chart(here.points, structure.powers, self.measure.units(here.points, scales))
-        linear = Linearisation(here, jacobian, chart, self.region, self.held) if count else None
+        region = here.region(self.region)
+        linear = Linearisation(here, jacobian, chart, region, self.held) if count else None
         gradients, whole = linear.gradients if linear else jacobian.point, self._sum(jacobian.point)
-        face = self.region.face(here.points, whole)
+        face = region.face(here.points, whole)
         tangent = self._tangent(face, here.points, whole, zeros)
         units = np.where(scales > 0, scales, 1.0)
         if structure.takes_newton(self.iteration, len(here.points)):
@@ -133,6 +134,7 @@ class QuadraticModel:
         points, scales = found.here.points, found.scales
         if not found.here.program.fused:
             scales = np.maximum(scales, _LATENT * np.vecdot(found.curvature, points**2))
+        self.measure.region = found.here.region(self.region)
         residuals = self.measure.residual(points, found.whole_gradient, scales)
         if found.constrained is not None:
             powers = np.abs(found.lagrangian_gradient[:, self.structure.powers])  # however small
@@ -149,7 +151,7 @@ class QuadraticModel:
         if not (is_near := gaps <= _NEAR_CEILING * self.measure.scale).any():
             return np.inf
         wave = np.sin(1 + np.arange(here.program.size))
-        aside = self.region.project(
+        aside = here.region(self.region).project(
             here.points + _SMALL_MOVE * self.measure.units(here.points) * wave
         )
         losses = np.abs(here.outputs[:, 0] - here.at(aside).outputs[:, 0])
@@ -229,7 +231,9 @@ class QuadraticModel:
             shift[:, structure.powers] += (held_back * chart.factors)[:, structure.powers]
 
         def gradients_at(points: Array, members: Array) -> Array:
-            found = here.at(points, members).gradients(weights[members], self.held[members]).point
+            found = (
+                here.beside(points, members).gradients(weights[members], self.held[members]).point
+            )
             return manifolds.face(points, found).tangent(found) if manifolds.sets else found
 
         damping = self.damping * scales / structure.program.size

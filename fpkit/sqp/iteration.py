@@ -140,7 +140,7 @@ class _Path:
         if direction.zeros:
             curvature = None if attempt else direction.curvature
             points = direction.zeros.snapped(points, members, curvature)
-        points = self.sqp.region.project(points)
+        points = self.start.region(self.sqp.region).take(members).project(points)
         if not lengths.all():
             points = np.where(lengths > 0, points, self.start.points[members])
         return self._on_the_ridge(self.start.at(points, members), members)

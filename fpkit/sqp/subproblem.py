@@ -50,6 +50,7 @@ class Subproblem:
         wanted = ((last != 0) | (constants <= 0) | (self.lower < 0)).any(axis=0) | (
             last.shape[1] <= tuning.FEW_CONSTRAINTS
         )
+        wanted &= (self.upper > 0).any(axis=0)
         rows, kinks = self.gradients[1:].swapaxes(0, 1), self.kinks[1:].swapaxes(0, 1)
         while True:
             wanted[self.chosen] = False

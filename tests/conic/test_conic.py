@@ -126,8 +126,8 @@ def test_a_solver_that_fails_midway_leaves_the_best_point(rng, monkeypatch):
 
 
 def test_the_subproblem_is_not_compiled_for_every_iteration(rng, monkeypatch):
-    calls, compiled = [], conic._Compiled
-    monkeypatch.setattr(conic, "_Compiled", lambda *a: calls.append(1) or compiled(*a))
+    calls, compiled = [], conic._Parametrised
+    monkeypatch.setattr(conic, "_Parametrised", lambda *a: calls.append(1) or compiled(*a))
     solve(capped(*gaussian(rng, 2, 2, 4))[0], "conventional", max_iters=15, tol=0)
     assert len(calls) <= 4
 

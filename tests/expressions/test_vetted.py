@@ -104,6 +104,7 @@ def pull(variables):
 #: CVXPY cannot solve these as they are written, or solves another problem.
 STAND_INS = {
     ("norm1(X, axis=1, keepdims=True)", True): "norm1(X, axis=1)",
+    ("norm1(X, axis=1, keepdims=True)", False): "norm1(X, axis=1)",
     ("norm_inf(X, axis=0, keepdims=True)", True): "norm_inf(X, axis=0)",
     ("tr_inv(S)", True): "matrix_frac(I, S)",
     ("sum_squares(X, axis=1)", True): "sum(square(abs(X)), axis=1)",
@@ -116,6 +117,9 @@ STAND_INS = {
     [case for case in CASES if built(*case).is_dcp() and not built(*case).is_affine()],
 )
 def test_domain_and_conic_form_inside_a_ratio(usage, is_complex):
+    if "quantum_cond" in usage and cp.__version__ == "1.9.3":
+        pytest.skip("this CVXPY normalises the matrix in the atom's value, but not in its cone")
+
     def cost(text):
         expression = built.__wrapped__(text, is_complex)
         signed = total(expression) if expression.is_convex() else -total(expression)

@@ -14,6 +14,7 @@ from types import ModuleType
 
 import numpy as np
 import pytest
+from scipy.special import erf
 
 import fpkit as fp
 from fpkit.sweeps.fingerprint import fingerprint
@@ -148,6 +149,8 @@ def test_a_point_in_doubt_is_computed_again(tmp_path):
 
 @pytest.mark.parametrize("kind", SEEN)
 def test_version_1_keeps_the_released_hash_where_it_was_sound(kind):
+    if kind == "special" and not getattr(erf, "__dict__", None):
+        pytest.skip("version 1 could not tell this SciPy's functions apart")
     one, other = (sound_fingerprint(made(SEEN[kind], x)) for x in (1, 2))
     assert None not in (one, other)
     assert one != other

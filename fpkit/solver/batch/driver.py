@@ -7,12 +7,22 @@ import cvxpy as cp
 import numpy as np
 from tqdm import tqdm
 
+from fpkit.conic.memory import free_memory
 from fpkit.cvxpy_private import left_as_it_was
-from fpkit.errors import DataError, FPError, MissingValueError
+from fpkit.errors import (
+    DataError,
+    FormError,
+    FPError,
+    LimitError,
+    MissingValueError,
+    OptionError,
+    SolverError,
+)
 from fpkit.linalg import Array
 from fpkit.solver.api import solve
 from fpkit.solver.audit import audit
 from fpkit.solver.batch.draws import Draws
+from fpkit.solver.batch.groups import Group, GroupStarts, groups
 from fpkit.solver.batch.result import BatchResult
 from fpkit.solver.convex import goes_to_cvxpy
 from fpkit.solver.loop import Climb
@@ -21,7 +31,6 @@ from fpkit.solver.planning import as_it_ran, prepare
 from fpkit.solver.program_method import ProgramMethod
 from fpkit.solver.result import Plan
 from fpkit.solver.run import Clock, Ending, Runs
-from fpkit.solver.starts import Starts
 from fpkit.solver.stopping import note_residuals, stop_reason
 from fpkit.threads import block_parallelism, each
 
@@ -30,12 +39,17 @@ REFUSED = "refused"
 _CHUNKS = 8
 #: Up to this many draws are not worth a second thread.
 _FEWEST_SPLIT = 256
+#: If every draw is refused by one of these, the fault lies in the call and not in the draws.
+_OF_THE_FORM = [FormError], [OptionError], [LimitError]
+#: Solutions of fewer bytes need no look at the free memory.
+_TRIFLE = 2**25
 
 
 class Batch:
     def __init__(self, problem: cp.Problem, draws: Draws, options: Options, progress: bool) -> None:
         self.problem, self.draws, self.options, self.model = problem, draws, options, draws.model
         self.clock, count = Clock(options.time_limit), draws.count
+        _check_memory(count, self.model.layout.size)
         self.bar = tqdm(total=count, unit="draw", delay=2, disable=not progress)
         self.values, self.residuals = np.full((2, count), np.nan)
         self.statuses, self.reasons = np.full((2, count), "", object)
@@ -43,22 +57,18 @@ class Batch:
         self.iterations = np.zeros(count, int)
         self.plan: Plan | None = None
         self.phases: dict[str, None] = {}  # that have run, in order
+        self.refusals: list[FPError] = []  # the first of each class
 
     def result(self) -> BatchResult:
         for draw, flaw in self.draws.flaws.items():
             self._end(draw, REFUSED, flaw)
         with self.bar, self.draws.borrowed():
-            waiting = np.flatnonzero(self.statuses == "")
-            if waiting.size and not (self.options.verbose or self.options.callback):
-                _, kinds = self.draws.distinct(list(self.model.regions), waiting)
-                with block_parallelism(_CHUNKS), np.errstate(all="ignore"):
-                    for kind in np.flatnonzero(np.bincount(kinds) > 1):
-                        self._together(waiting[kinds == kind])
-            alone = np.flatnonzero(self.statuses == "").tolist()
-            for draw in alone:
-                self._alone(draw)
+            ways = {"together": self._all_together(), "one by one": self._one_by_one()}
+            reason = f"reached time_limit = {self.clock.limit} s before this draw began"
+            self._end(np.flatnonzero(self.statuses == ""), cp.USER_LIMIT, reason)
+        if self.plan is None and [type(refusal) for refusal in self.refusals] in _OF_THE_FORM:
+            raise self.refusals[0]
         plan = self.plan or Plan(self.options.algorithm, (), "none", "none", "no draw was solved")
-        ways = {"together": waiting.size - len(alone), "one by one": len(alone)}
         how = " and ".join(f"{n:,} draws {way}" for way, n in ways.items() if n) or "no draws"
         outcomes = (
             self.values,
@@ -75,6 +85,18 @@ class Batch:
         self.statuses[draws], self.reasons[draws] = status, reason
         self.bar.update(np.size(draws))
 
+    def _is_late(self) -> bool:
+        """However short the time limit, the first draws get their starts."""
+        return self.clock.is_up() and bool(self.refusals or not np.isnan(self.values).all())
+
+    def _one_by_one(self) -> int:
+        waiting = np.flatnonzero(self.statuses == "").tolist()
+        for count, draw in enumerate(waiting):
+            if self._is_late():
+                return count
+            self._alone(draw)
+        return len(waiting)
+
     def _alone(self, draw: int) -> None:
         self.draws.select(draw)
         given = {field.name: getattr(self.options, field.name) for field in fields(Options)}
@@ -86,8 +108,8 @@ class Batch:
             except MissingValueError:
                 raise
             except FPError as refusal:
-                if self.plan is None and not isinstance(refusal, DataError):
-                    raise  # the form or an option, which no draw can mend
+                if type(refusal) not in map(type, self.refusals):
+                    self.refusals.append(refusal)
                 return self._end(draw, REFUSED, str(refusal))
             if np.isfinite(result.value):
                 self.points[draw] = self.model.layout.current()
@@ -96,58 +118,67 @@ class Batch:
         self.phases.update(dict.fromkeys(name for name, _ in result.phases))
         self._end(draw, result.status, result.stop_reason)
 
-    def _together(self, draws: Array) -> None:
-        """These draws share their sets. Those that do not end plainly are left for `_alone`."""
-        for draw in draws[:16]:
+    def _all_together(self) -> int:
+        """Gives the number of draws that have ended. The others are left for `_alone`."""
+        waiting = np.flatnonzero(self.statuses == "")
+        if self.options.verbose or self.options.callback or waiting.size < 2:
+            return 0
+        with block_parallelism(_CHUNKS), np.errstate(all="ignore"):
+            for group in groups(self.draws, waiting, self._is_late):
+                if group.draws.size > 1 and (method := self._method(group.draws)):
+                    self._in_chunks(method, group)
+        return int(np.count_nonzero(self.statuses[waiting] != ""))
+
+    def _method(self, draws: Array) -> ProgramMethod | None:
+        """That of the first of these draws that is not refused, if it takes batches of data."""
+        for draw in draws:
             self.draws.select(draw)
-            if goes_to_cvxpy(self.problem, self.options):
-                return
-            with suppress(DataError):
+            if self._is_late() or goes_to_cvxpy(self.problem, self.options):
+                break
+            with suppress(DataError, FormError):
                 plan, method = prepare(self.model, self.options)
                 if not isinstance(method, ProgramMethod) or plan.kernel != "general":
-                    return
-                if not method.region.is_empty:
-                    self.plan = plan
-                    self._in_chunks(method, draws, *self._starts(method))
-                return
+                    break
+                self.plan = plan
+                return method
+        return None
 
-    def _starts(self, method: ProgramMethod) -> tuple[Array, bool]:
-        """The points that `solve` would draw, and whether the data must still turn the first."""
-        starts = Starts(method, self.options, self.clock)
-        given = method.model.restrict(self.model.layout.current())
-        is_drawn = not self.options.warm_start or bool(np.isnan(given).all())
-        is_drawn |= (
-            method.model.memory.change_since_solved(given) is not None
-        )  # it suits other data
-        first = starts.drawn(spread=False) if is_drawn else starts.first(given)
-        others = [starts.draw(spread=True) for _ in range(self.options.starts - 1)]
-        return np.vstack([first.launch.points, *others]), is_drawn
+    def _in_chunks(self, method: ProgramMethod, group: Group) -> None:
+        starts, count = GroupStarts(method, group, self.options, self.clock), group.draws.size
+        size = max(1, method.batch_size() // self.options.starts)
+        pairs = -(-count // (2 * size))  # an even number of chunks keeps two cores busy
+        parts = 2 * pairs if count > min(size, _FEWEST_SPLIT) else 1
+        chunks = [chunk for chunk in np.array_split(np.arange(count), parts) if chunk.size]
 
-    def _in_chunks(
-        self, method: ProgramMethod, draws: Array, starts: Array, is_drawn: bool
-    ) -> None:
-        size = max(1, method.batch_size() // len(starts))
-        pairs = -(-draws.size // (2 * size))  # an even number of chunks keeps two cores busy
-        chunks = np.array_split(draws, 2 * pairs if draws.size > min(size, _FEWEST_SPLIT) else 1)
-
-        def climb(chunk: tuple[Array, ProgramMethod]) -> None:
-            members, own = chunk
-            points = np.tile(starts, (members.size, 1, 1))
-            if is_drawn:
-                drawn = own.at(points[:, 0])
-                points[:, 0] = Starts(own, self.options, self.clock).turned(drawn).points
-            self._climb(own, members, points)
+        def climb(chunk: tuple[Array, ProgramMethod, Array]) -> None:
+            if not self._is_late():
+                draws, own, points = chunk
+                self._climb(own, draws, starts.turned(own, points))
 
         for first in range(0, len(chunks), _CHUNKS):
-            some = [chunk for chunk in chunks[first : first + _CHUNKS] if chunk.size]
-            bound = [self._with_data(method, chunk) for chunk in some]
-            each(climb, [chunk for chunk in bound if chunk[0].size])
-        for draw in draws[self.statuses[draws] == cp.OPTIMAL][:1]:
+            bound: list[tuple[Array, ProgramMethod, Array]] = []
+            for chunk in chunks[first : first + _CHUNKS]:
+                if self._is_late() or (bound and self.clock.is_up()):
+                    break
+                fit, own = self._with_data(method, group.draws[chunk])
+                if (rows := chunk[fit]).size:
+                    own.instance = own.instance._replace(region=group.region(rows))
+                    bound.append((group.draws[rows], own, starts.drawn(rows)))
+            each(climb, bound)
+        self._audit(group.draws[self.statuses[group.draws] == cp.OPTIMAL])
+
+    def _audit(self, draws: Array) -> None:
+        """Check these in turn, until one passes. One that does not is refused."""
+        for draw in draws:
             self.draws.select(draw)
-            audit(self.problem, self.model, self.points[draw], self.values[draw])
+            try:
+                return audit(self.problem, self.model, self.points[draw], self.values[draw])
+            except SolverError as failure:
+                self.statuses[draw], self.reasons[draw] = REFUSED, str(failure)
+                self.values[draw] = self.residuals[draw] = self.points[draw] = np.nan
 
     def _with_data(self, method: ProgramMethod, draws: Array) -> tuple[Array, ProgramMethod]:
-        """The method with these draws' data, for those of them that meet the program's premises."""
+        """Which of these draws meet the program's premises, and the method with their data."""
         program = method.compiled
         assert program is not None
         values = {
@@ -163,7 +194,7 @@ class Batch:
         instance = program.instance(
             lambda r: values[r][fit] if len(values[r]) > 1 and fit.any() else values[r]
         )
-        return draws[fit], replace(method, instance=instance, conic=None)
+        return fit, replace(method, instance=instance, conic=None)
 
     def _climb(self, method: ProgramMethod, draws: Array, points: Array) -> None:
         """From points of shape (draws, starts, size). A draw that stalls or finds no feasible
@@ -187,3 +218,11 @@ class Batch:
             self.statuses[draw] = runs.status(member)
             self.reasons[draw] = stop_reason(runs, member, self.options)
         self.bar.update(draws.size)
+
+
+def _check_memory(count: int, size: int) -> None:
+    if (needed := 8.0 * count * size) > _TRIFLE and needed > (free := free_memory()):
+        raise LimitError(
+            f"The solutions of {count:,} draws would take {needed / 1e9:.2g} GB, and only "
+            f"{free / 1e9:.2g} GB of memory are free. Solve the draws in several calls."
+        )
