@@ -171,6 +171,13 @@ class Definite:
         definite.matrix, definite.__dict__["lower"] = None, lower
         return definite
 
+    @classmethod
+    def factorised(cls, matrix: Array) -> "Definite":
+        """Raises at once if a matrix is not positive definite."""
+        definite = cls(matrix)
+        definite.__dict__["lower"] = _one_by_one(lower_factor, matrix)
+        return definite
+
     @cached
     def lower(self) -> Array:
         assert self.matrix is not None

@@ -110,7 +110,7 @@ OVERSHOOT_BUDGET = 0.2
 #: Of this many iterates in a row that miss a constraint by less than so much, the last three aim
 #: at nothing but feasibility.
 RESTORATION_PERIOD, RESTORATION_VIOLATION, RESTORATION_STEPS = 20, 1e-4, 3
-#: Up to this many constraints all enter the subproblem. Of more, only those that turn out to bind.
+#: Up to this many constraints all enter the subproblem. Of more, so many join it at a time.
 FEW_CONSTRAINTS = 40
 
 # The augmented Lagrangian

@@ -9,16 +9,17 @@ import numpy as np
 
 from fpkit.conic.nearest import Infeasible
 from fpkit.cvxpy_private import record_outcome, record_stats
-from fpkit.errors import FPError
+from fpkit.errors import DomainError, FPError
 from fpkit.linalg import Array
 from fpkit.reading.model import read
+from fpkit.reading.plateaus import plateaus_of
 from fpkit.solver.duals import store_dual
 from fpkit.solver.loop import Climb
 from fpkit.solver.method import Iterates, Method
 from fpkit.solver.options import Options
 from fpkit.solver.planning import as_it_ran, prepare
 from fpkit.solver.result import Progress, Result
-from fpkit.solver.run import Clock, Ending, Runs
+from fpkit.solver.run import AT_REST, Clock, Ending, Runs
 from fpkit.solver.starts import Start, Starts
 from fpkit.solver.stopping import note_residuals, stop_reason
 from fpkit.threads import block_parallelism
@@ -43,6 +44,7 @@ class Solve:
         self.layout, self.sense = self.model.layout, self.model.sense
         self.plan, self.method = prepare(self.model, options, self.clock)
         self.starts = Starts(self.method, options, self.clock)
+        self.plateaus = plateaus_of(self.model)
         self.watched = options.verbose or options.callback is not None
         self.climbed: list[Climbed] = []
         self.winner: Climbed | None = None  # the best of a batch, if it has gone on alone
@@ -78,7 +80,7 @@ class Solve:
             raise Infeasible
         given = self.layout.current()
         given = given if self.options.warm_start else np.full(given.size, np.nan)
-        first = self.starts.first(self.method.model.restrict(given))
+        first = self._first_start(given)
         further = self.options.starts - 1
         batched = self.method.batched() if further and not self.watched else None
         if batched is None or batched is not self.method:
@@ -89,13 +91,53 @@ class Solve:
         if batched is not None and not self._must_stop():
             points = np.array([self.starts.draw(spread=True) for _ in range(further)])
             self._climb_together(batched, points, first if batched is self.method else None)
+        self._go_on_from_the_best(given)
         method, runs, member = self._best()
-        if len(runs) > 1 and runs.endings[member] == Ending.STALLED:  # alone it has more phases
-            self.winner = Climbed(method, alone := runs.alone(member))
-            self._climb(method, alone, alone.start)
-            runs.values[member], runs.endings[member] = alone.values[0], alone.endings[0]
         if runs.values[member] == -np.inf and not (method.convex or self.clock.is_up()):
             self.starts.convex.rule_out(runs.points[member])
+
+    def _first_start(self, given: Array) -> Start:
+        """A plateau may lie outside the domain, as that of log(pos(f)) does."""
+        restrict = self.method.model.restrict
+        try:
+            return self.starts.first(restrict(given))
+        except DomainError:
+            if not (self.plateaus and np.isnan(given).all()):
+                raise
+            if (beyond := self._beyond_plateaus(given)) is None:
+                raise
+            return self.starts.first(restrict(beyond))
+
+    def _go_on_from_the_best(self, given: Array) -> None:
+        """If it has stalled in a batch, since it has more phases alone, or ended on a plateau."""
+        method, runs, member = self._best()
+        has_stalled = len(runs) > 1 and runs.endings[member] == Ending.STALLED
+        is_at_rest = runs.endings[member] in AT_REST and not self._must_stop()
+        is_flat = bool(self.plateaus and is_at_rest) and self.plateaus.hold(
+            method.answer(runs.points[[member]]).points[0]
+        )
+        if not (has_stalled or is_flat):
+            return
+        self.winner = Climbed(method, alone := runs.alone(member) if len(runs) > 1 else runs)
+        if has_stalled:
+            self._climb(method, alone, alone.start)
+        if is_flat and (beyond := self._beyond_plateaus(given)) is not None:
+            point = method.region.project(method.model.restrict(beyond))
+            if (launch := alone.start.moved_to(point[None])).are_defined[0]:
+                self._climb_again(method, alone, launch)
+        runs.values[member], runs.endings[member] = alone.values[0], alone.endings[0]
+
+    def _beyond_plateaus(self, given: Array) -> Array | None:
+        """The solution of the opened problem, if it has one."""
+        try:
+            (model := self.plateaus.opened).tree.data.refresh()
+            method = prepare(model, self.options, self.clock).method
+            start = Starts(method, self.options, self.clock).first(method.model.restrict(given))
+            runs = Runs(start.iterates, 0.0)
+            Climb(method, self.options, self.clock, runs, start.launch).run(start.chosen)
+        except (FPError, Infeasible):
+            return None
+        return method.answer(runs.points).points[0]
 
     def _must_stop(self) -> bool:
         if not self.climbed:
@@ -121,19 +163,18 @@ class Solve:
         if runs.status(0) == cp.OPTIMAL and not runs.is_interrupted:
             best = runs.best(np.zeros(1, int))
             if method.may_be_trapped(start.launch, best):
-                self._leave_trap(runs, best)
+                launch = self.starts.freed(best)
+                if launch is not best and not launch.violations[0]:
+                    self._climb_again(method, runs, launch)
 
-    def _leave_trap(self, runs: Runs, best: Iterates) -> None:
-        """Climb once more if a numerator ended at zero, where its bound hides any gain."""
-        if (launch := self.starts.freed(best)) is best or launch.violations[0]:
-            return
+    def _climb_again(self, method: Method, runs: Runs, launch: Iterates) -> None:
+        """From outside a trap: a plateau, or a numerator at zero, whose bound hides any gain."""
         level, ending, residuals = runs.values[0], runs.endings[0], runs.residuals.copy()
         multipliers = None if runs.multipliers is None else runs.multipliers.copy()
-        self._climb(self.method, runs, launch)
-        if (
-            runs.status(0) != cp.OPTIMAL
-            and runs.merits[0] <= level + _WORTH_KEEPING * launch.scales[0]
-        ):
+        best = runs.best(np.zeros(1, int))
+        self._climb(method, runs, launch)
+        is_no_better = -np.inf < runs.merits[0] <= level + _WORTH_KEEPING * launch.scales[0]
+        if is_no_better and runs.status(0) != cp.OPTIMAL:
             runs.revalue(best)
             runs.note(np.zeros(1, int), residuals, multipliers)
             runs.endings[0] = ending

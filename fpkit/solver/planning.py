@@ -126,7 +126,7 @@ def _on_a_fused_stage(model: Model, options: Options, clock: Clock, wanted: str)
     if isinstance(choice := _maximiser(region, stage, options, bool(sums.positions)), str):
         return choice
     (maximiser, reason), program = choice, Program.of_fused(stage, model.layout.size)
-    structure = _structure(model, program, region, linearises=not sums.positions)
+    structure = _structure(model, program, region, clock, linearises=not sums.positions)
     method = ProgramMethod(
         model, options, structure, program.bind(), region, sums.positions, maximiser
     )
@@ -235,7 +235,7 @@ def _on_general_stages(model: Model, options: Options, clock: Clock, reason: str
         found = compiled(model)
     except Unsupported as obstacle:
         return str(obstacle)
-    program, structure = found.program, _structure(model, found.program, region)
+    program, structure = found.program, _structure(model, found.program, region, clock)
     method = ProgramMethod(
         model, options, structure, found.instance(), region, found.probes, compiled=found
     )
@@ -284,10 +284,12 @@ def _for_batches(model: Model, options: Options, clock: Clock) -> ProgramMethod 
 
 
 def _structure(
-    model: Model, program: Program, region: Region, linearises: bool = True
+    model: Model, program: Program, region: Region, clock: Clock, linearises: bool = True
 ) -> Structure:
     nonneg = region.bounds()[0] >= 0
-    return Structure(program, model.layout.spans, region.is_convex, nonneg, linearises)
+    return Structure(
+        program, model.layout.spans, region.is_convex, nonneg, linearises, clock.deadline
+    )
 
 
 def _keeps_signs(method: ProgramMethod, denominators: list[cp.Expression]) -> bool:

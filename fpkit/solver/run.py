@@ -51,6 +51,9 @@ class Ending(IntEnum):
     SEARCH_TOO_LONG = auto()
 
 
+#: The endings of a climb that has gone as far as it could.
+AT_REST = Ending.CONVERGED, Ending.SETTLED, Ending.STALLED, Ending.SEARCH_STALLED
+
 _STATUSES = {
     Ending.CONVERGED: cp.OPTIMAL,
     Ending.SETTLED: cp.OPTIMAL,

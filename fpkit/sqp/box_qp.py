@@ -6,13 +6,19 @@ Arrays have a batch axis first. The last multipliers usually show which bounds h
 two Newton steps end the search.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
-from fpkit.linalg import Array
+from fpkit.linalg import Array, Definite
 
 #: G has a unit diagonal after scaling. This much more keeps dependent ones near their last μ.
 _PROXIMAL = 1e-12
 _NEWTON_STEPS = 8
+#: Above this order, LAPACK's Cholesky factors one by one cost less than NumPy's batched LU.
+_LARGE = 64
 
 
 def solve_box_qp(gram: Array, linear: Array, lower: Array, upper: Array, last: Array) -> Array:
@@ -48,7 +54,7 @@ def _active_set(
         if used.any():
             system = np.where(free[..., None] & free[..., None, :], gram, identity)
             system = system if used.all() else system[:, used][:, :, used]
-            multipliers[:, used] += np.linalg.solve(system, right[:, used, None])[..., 0]
+            multipliers[:, used] += _solver(system)(right[:, used, None])[..., 0]
         gradient = np.matvec(gram, multipliers) + linear
         rounding = 1e-14 * (np.abs(linear) + np.abs(multipliers).max(axis=-1, keepdims=True))
         now_low = np.where(low, gradient >= -rounding, free & (multipliers < lower)) | (
@@ -80,11 +86,11 @@ def _interior(gram: Array, linear: Array, lower: Array, upper: Array) -> Array:
         if not (gap > 1e-17).any():
             break
         gradient = np.matvec(gram, multipliers) + linear
-        system = gram + identity * (duals / slacks).sum(axis=0)[..., None]
+        solve = _solver(gram + identity * (duals / slacks).sum(axis=0)[..., None])
         target = np.zeros_like(slacks)
         for share in (1.0, 0.99):
             right = (signs * target / slacks).sum(axis=0) - gradient
-            move = np.linalg.solve(system, right[..., None])[..., 0]
+            move = solve(right[..., None])[..., 0]
             widening = signs * move
             rise = (target - duals * widening) / slacks - duals
             steepest = np.maximum(-widening / slacks, -rise / duals).max(axis=(0, 2))[:, None]
@@ -95,3 +101,11 @@ def _interior(gram: Array, linear: Array, lower: Array, upper: Array) -> Array:
         slacks = slacks + length * widening
         duals = duals + length * rise
     return multipliers * unit
+
+
+def _solver(systems: Array) -> Callable[[Array], Array]:
+    """Large ones are factorised once, unless rounding has left them indefinite."""
+    if systems.shape[-1] > _LARGE:
+        with suppress(np.linalg.LinAlgError):
+            return Definite.factorised(systems).solve
+    return partial(np.linalg.solve, systems)

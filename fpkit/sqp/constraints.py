@@ -115,7 +115,13 @@ class ConstrainedStep:
     """
 
     def __init__(
-        self, linear: Linearisation, inverse: Map, scales: Array, last: Array, penalties: Array
+        self,
+        linear: Linearisation,
+        inverse: Map,
+        scales: Array,
+        last: Array,
+        penalties: Array,
+        deadline: float,
     ) -> None:
         self.linear, reach = linear, linear.reach()
         scales = np.where(scales > 0, scales, 1.0)[:, None]
@@ -125,7 +131,7 @@ class ConstrainedStep:
         freedom = _KINK_FREEDOM * sizes[:, linear.gaps] ** 2 / scales
         owners, spans = self._kinks(freedom)
         self.problem = Subproblem(
-            linear.gradients, linear.kinks, owners, spans, lower, upper, inverse
+            linear.gradients, linear.kinks, owners, spans, lower, upper, inverse, sizes, deadline
         )
         self.aims = self._aims(reach)
         self.move: Move = self.problem.solve(self.aims, last)

@@ -115,7 +115,9 @@ class QuadraticModel:
         def solved() -> tuple[Array, ConstrainedStep | None]:
             if linear is None:
                 return inverse(gradients)[0], None
-            step = ConstrainedStep(linear, inverse, scales, self.multipliers, self.penalties)
+            step = ConstrainedStep(
+                linear, inverse, scales, self.multipliers, self.penalties, structure.deadline
+            )
             return step.move.point, step
 
         move, constrained = solved()

@@ -30,6 +30,8 @@ class Structure:
     nonneg: Array
     #: Whether the program's constraints are linearised, or left to an augmented Lagrangian.
     linearises: bool = True
+    #: The reading of `perf_counter` after which no subproblem is worth solving exactly.
+    deadline: float = np.inf
 
     @cached
     def constraint_count(self) -> int:

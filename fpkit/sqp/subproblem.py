@@ -1,6 +1,7 @@
 """The move that a quadratic model asks for under linearised constraints, through its dual."""
 
 from dataclasses import dataclass
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ class Subproblem:
     lower: Array
     upper: Array
     inverse: Map  # H
+    sizes: Array  # of the constraints, in which their misses are compared
+    deadline: float  # the reading of `perf_counter` at which an inexact move will do
 
     def __post_init__(self) -> None:
         self.chosen = np.zeros(0, int)
@@ -47,9 +50,10 @@ class Subproblem:
         self.softness: Array | None = None
 
     def solve(self, constants: Array, last: Array) -> Move:
-        wanted = ((last != 0) | (constants <= 0) | (self.lower < 0)).any(axis=0) | (
-            last.shape[1] <= tuning.FEW_CONSTRAINTS
-        )
+        """Of many constraints, those that the move misses most join the dual problem in turn."""
+        rests = (self.owners >= 0) & (constants <= 0)
+        wanted = ((last != 0) | rests | (self.lower < 0)).any(axis=0) | self._most_missed(constants)
+        wanted |= last.shape[1] <= tuning.FEW_CONSTRAINTS
         wanted &= (self.upper > 0).any(axis=0)
         rows, kinks = self.gradients[1:].swapaxes(0, 1), self.kinks[1:].swapaxes(0, 1)
         while True:
@@ -68,10 +72,19 @@ class Subproblem:
             move = self.moves[0] + np.vecmat(multipliers[:, at], self.moves[1:].swapaxes(0, 1))
             shift = self.softness * (self.kinks[0] + np.vecmat(multipliers, kinks))
             slacks = constants + np.matvec(rows, move) + np.matvec(kinks, shift)
-            wanted, last = ((slacks < 0) & (self.upper > 0)).any(axis=0), multipliers
-            wanted[at] = False
-            if not wanted.any():
+            wanted, last = self._most_missed(slacks), multipliers
+            if not wanted.any() or perf_counter() > self.deadline:
                 return Move(move, shift, multipliers, slacks)
+
+    def _most_missed(self, slacks: Array) -> Array:
+        """Of those that have not joined: for each member, as many again as have, or a few."""
+        missed = (slacks < 0) & (self.upper > 0)
+        missed[:, self.chosen] = False
+        most = max(tuning.FEW_CONSTRAINTS, self.chosen.size)
+        if np.count_nonzero(missed, axis=1).max() > most:
+            depths = np.where(missed, slacks / self.sizes, 0.0)
+            missed &= depths <= np.partition(depths, most)[:, [most]]
+        return np.any(missed, axis=0)
 
     def _admit(self, new: Array) -> None:
         """Extend the dual problem by these constraints."""

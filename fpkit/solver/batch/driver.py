@@ -19,6 +19,7 @@ from fpkit.errors import (
     SolverError,
 )
 from fpkit.linalg import Array
+from fpkit.reading.plateaus import plateaus_of
 from fpkit.solver.api import solve
 from fpkit.solver.audit import audit
 from fpkit.solver.batch.draws import Draws
@@ -64,7 +65,7 @@ class Batch:
             self._end(draw, REFUSED, flaw)
         with self.bar, self.draws.borrowed():
             ways = {"together": self._all_together(), "one by one": self._one_by_one()}
-            reason = f"reached time_limit = {self.clock.limit} s before this draw began"
+            reason = f"reached time_limit = {self.clock.limit} s before this draw's turn"
             self._end(np.flatnonzero(self.statuses == ""), cp.USER_LIMIT, reason)
         if self.plan is None and [type(refusal) for refusal in self.refusals] in _OF_THE_FORM:
             raise self.refusals[0]
@@ -136,7 +137,7 @@ class Batch:
             if self._is_late() or goes_to_cvxpy(self.problem, self.options):
                 break
             with suppress(DataError, FormError):
-                plan, method = prepare(self.model, self.options)
+                plan, method = prepare(self.model, self.options, self.clock)
                 if not isinstance(method, ProgramMethod) or plan.kernel != "general":
                     break
                 self.plan = plan
@@ -165,7 +166,17 @@ class Batch:
                     own.instance = own.instance._replace(region=group.region(rows))
                     bound.append((group.draws[rows], own, starts.drawn(rows)))
             each(climb, bound)
+        if plateaus_of(self.model):
+            self._reopen(group.draws[self.statuses[group.draws] == cp.OPTIMAL])
         self._audit(group.draws[self.statuses[group.draws] == cp.OPTIMAL])
+
+    def _reopen(self, draws: Array) -> None:
+        """Those that have ended on a plateau are left for `_alone`, which looks beyond it."""
+        for draw in draws:
+            self.draws.select(draw)
+            if plateaus_of(self.model).hold(self.points[draw]):
+                self.statuses[draw] = ""
+                self.bar.update(-1)
 
     def _audit(self, draws: Array) -> None:
         """Check these in turn, until one passes. One that does not is refused."""
