@@ -36,6 +36,9 @@ FAINTEST_BEAM = 0.03
 #: The matched filter is dropped if it loses this many times the draw's value, as it does for an
 #: objective that needs beams of full rank.
 SPOILT_START = 10.0
+#: Beyond plain sums, zero-forcing must beat the matched filter by this factor, in the violation or
+#: in units of the scale. Beams without a budget try it at these multiples of their size.
+FORCED_ADVANTAGE, FORCED_SIZES = 2.0, (1.0, 1e-4, 1e-3, 1e-2, 0.1, 10.0, 1e2, 1e3, 1e4, 1e5)
 #: Once a parameter has changed by this fraction, the last solution must compete with a new start.
 #: It keeps users switched off that a new channel would serve.
 STALE_SOLUTION = 0.1
@@ -82,6 +85,9 @@ NEWTON_UNKNOWNS, NEWTON_NUMBERS = 1200, 1e7
 ITERATION_NUMBERS, ITERATION_ORDER = 1e5, 140
 #: Newton's method takes over after (at least this many iterations, so many times its own cost).
 NEWTON_WAIT, NEWTON_WAIT_IF_CONSTRAINED = (60, 8), (20, 4)
+#: Far from feasible points, multipliers and Hessian inflate each other. So that wait begins once
+#: the violation has fallen to the first of these, or after so many iterations.
+SETTLED_VIOLATION, NEWTON_WAIT_IF_INFEASIBLE = 1e-6, 150
 #: Multiplications that an iteration costs in overhead, against which a new curvature is weighed.
 ITERATION_OVERHEAD = 2e6
 #: One curvature serves for this many iterations without constraints, and never for longer than so.
@@ -99,6 +105,8 @@ IDLE_SHARE = 0.15
 LARGEST_PENALTY = 1e6
 #: A penalty weight is this many times its multiplier, and grows by the second while it is missed.
 PENALTY_MARGIN, PENALTY_GROWTH = 1.5, 1.1
+#: A constraint without a multiplier costs so many times the scale, if it is missed by its size.
+IDLE_PENALTY = 100.0
 #: A constraint that is missed by far is asked for no more than a move of this length can give.
 MODERATE_MOVE = 0.5
 #: A curved equality is always missed by a little; its penalty grows beyond this share of its size.

@@ -153,13 +153,17 @@ class Evaluation:
         return Gradients(self._on_point(gradients, shape, 1), kinks, gradients)
 
     def magnitudes(self) -> Array:
-        """The outputs as they would be if nothing cancelled in them, or in what they copy."""
+        """The outputs as they would be if nothing cancelled in them or in what they pass on."""
         values = list(self.values)
         if fused := self.program.fused:
             return np.abs(self.outputs) + fused.scales(self.fused_memo)
         for number, stage in self.program.stages.items():
             if type(stage.operation) is Copy:
-                values[number] = np.atleast_2d(stage.operands[0].magnitude(self.values))
+                values[number] = np.atleast_2d(stage.operands[0].magnitude(values))
+            elif number in self.program.kink_stages:
+                entries, value = self.memos[number]
+                sizes = stage.operands[0].magnitude(values).reshape(-1, *entries.shape[1:])
+                values[number] = (sizes * (entries == value[..., None])).max(axis=-1)
         return np.broadcast_to(self.program.outputs.magnitude(values), self.outputs.shape)
 
     def probed(self) -> Array:

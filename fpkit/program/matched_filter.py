@@ -8,6 +8,7 @@ import numpy as np
 from fpkit.linalg import Array, modulus_squared, polar
 from fpkit.program.beamformers import blocks_in
 from fpkit.program.evaluation import Evaluation
+from fpkit.program.joint import Signals
 from fpkit.program.operations import Divide, Extremum, Memo, Operation, Square
 from fpkit.program.preconditioner import Preconditioner
 from fpkit.program.program import Instance
@@ -32,11 +33,13 @@ def matched_filter(instance: Instance, points: Array, every_ratio: bool) -> Arra
     return here.gradients(seeds, rule=partial(_rule, every_ratio)).point
 
 
-def zero_forcing(instance: Instance, points: Array) -> Array | None:
-    """(Fᴴ F + η I)⁻¹ times the matched filter, if there are rates.
+def zero_forcing(
+    instance: Instance, points: Array, every_ratio: bool, signals: list[Signals], held: Array
+) -> Array | None:
+    """(Fᴴ F + η I)⁻¹ times the matched filter, if there are rates; with `every_ratio`, or SINRs.
 
     F holds the channels behind each rate's matched receiver, in units of its noise, and η is a
-    transmitter's beams over its power.
+    transmitter's beams over its power. The `held` coordinates, such as phases, stay out of it.
     """
     if isinstance(fused := instance.program.fused, MatrixSums):
         forced = fused.sums.zero_forcing(points[0])
@@ -44,13 +47,24 @@ def zero_forcing(instance: Instance, points: Array) -> Array | None:
     here, blocks = Evaluation(instance, points.copy()), blocks_in(instance.program, shared=True)
     stages, seeds, weights = here.program.stages, {}, {}
     for number, memo in here.memos.items():
-        if stages[number].operation == Ratios(Kind.RATE):
+        if type(stages[number].operation) is Ratios and (
+            every_ratio or stages[number].operation == Ratios(Kind.RATE)
+        ):
             signal, factor = memo[:2]
             levels = modulus_squared(factor[..., : factor.shape[-1], :]).sum(axis=-2).mean(axis=-1)
             receivers = polar(signal) / np.sqrt(np.where(levels > 0, levels, 1))[..., None, None]
             here.memos[number] = signal, factor, receivers, receivers
             seeds[stages[number].operands[0]] = receivers.reshape(len(receivers), -1)
             weights[number] = np.full(receivers.shape[:2], 0.5)
+    for number in here.memos if every_ratio else ():
+        if (levels := _noises_of_squares(here, number)) is not None:
+            for position, operand in enumerate(stages[number].operands):
+                for feed in operand.feeds:
+                    shares = np.abs(feed.gather.adjoint(1 / levels))
+                    weights[feed.stage] = weights.get(feed.stage, 0) + shares / 2
+                    if not position:
+                        squared, sent = stages[feed.stage].operands[0], here.memos[feed.stage][0]
+                        seeds[squared] = seeds.get(squared, 0) + np.sign(sent) * np.sqrt(shares)
     if not seeds:
         return None
     gradients = here.carried_back(seeds, (len(here.points),))
@@ -63,7 +77,21 @@ def zero_forcing(instance: Instance, points: Array) -> Array | None:
         powers = modulus_squared(beams).sum(axis=-1).mean(axis=-1)[..., None, None]
         block.write(shift, np.broadcast_to((1 + 1j) / powers, beams.shape))
     matched = gradients._replace(stages=idle | weights)
-    return Preconditioner.at(here, matched, (blocks, []), shift, shift, np.asarray)(gradients.point)
+    moving = partial(np.multiply, ~held)
+    inverse = Preconditioner.at(here, matched, (blocks, signals), shift, shift, moving)
+    return inverse(moving(gradients.point))
+
+
+def _noises_of_squares(here: Evaluation, number: int) -> Array | None:
+    """If this stage divides squares by squares plus positive constants, those constants."""
+    stages = here.program.stages
+    if type((stage := stages[number]).operation) is not Divide:
+        return None
+    feeding = (stages.get(feed.stage) for operand in stage.operands for feed in operand.feeds)
+    if not all(other and other.moves and type(other.operation) is Square for other in feeding):
+        return None
+    noises = stage.operands[1].fixed_part(here.values, here.program.moving)
+    return np.broadcast_to(noises, here.values[number].shape) if (noises > 0).all() else None
 
 
 def through_kinks(operation: Operation) -> Rule:

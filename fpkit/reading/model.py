@@ -26,6 +26,7 @@ from fpkit.reading.terms import Terms
 from fpkit.reductions.attributes import Attributes
 from fpkit.reductions.base import Answer, Formulation, Reduction, reduce
 from fpkit.reductions.epigraphs import Epigraphs
+from fpkit.reductions.extrema import Extrema
 from fpkit.reductions.schur import SchurComplements
 from fpkit.reductions.spellings import Spellings
 from fpkit.sets.region import Region
@@ -35,8 +36,8 @@ Derived = TypeVar("Derived")
 
 #: The reductions that keep the variables. What they give is what is solved, checked and printed.
 READING = Attributes, Spellings, SchurComplements
-#: Those that change the variables, for a program of general stages.
-ELIMINATIONS = (Epigraphs,)
+#: Those that change the variables or the dual values, for a program of general stages.
+ELIMINATIONS = Extrema, Epigraphs
 
 
 @dataclass(frozen=True, eq=False)

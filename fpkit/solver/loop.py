@@ -142,7 +142,7 @@ class Climb:
         if (searching := moved & ~recorded).any():
             self.rule.judge_search(phase, members, searching)
         self.rule.judge(phase, members, climbing, np.abs(gains), is_best)
-        self.growth.judge(members, iterates, climbing)
+        self.growth.judge(members, iterates, climbing, is_best)
         if self.observe and climbing[0]:
             point = iterates.points[0] if shown[0] else runs.points[0]
             runs.is_interrupted = self.observe(runs, point)

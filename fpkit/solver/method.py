@@ -101,6 +101,8 @@ class Method(ABC, Generic[Points]):
     convex: Constraints | None = None
     #: Whether some denominator has nothing to keep it from zero.
     has_poles = True
+    #: Whether the objective is bounded by its form, as a cost that cannot be negative is.
+    has_ceiling = False
 
     @abstractmethod
     def at(self, points: Array) -> Points: ...

@@ -56,6 +56,7 @@ class ProgramMethod(Method[ProgramIterates]):
         self.keeps_incumbent = self.options.algorithm == "auto"
         self.threads = self.structure.threads
         self.has_poles = bool(program.singular_stages)
+        self.has_ceiling = program.ceiling < np.inf
         self.matrix_sums = program.fused if isinstance(program.fused, MatrixSums) else None
 
     def at(self, points: Array) -> ProgramIterates:
@@ -161,4 +162,8 @@ class ProgramMethod(Method[ProgramIterates]):
         return matched_filter(self.instance, points, every_ratio=first)
 
     def zero_forcing(self, points: Array) -> Array | None:
-        return zero_forcing(self.instance, points)
+        held, is_plain = np.zeros(self.region.size, bool), self.model.is_plain_sum
+        for part in () if is_plain else self.region.manifolds.sets:
+            held[part.index] = self.structure.program.has_products
+        signals = self.structure.signals if held.any() else []
+        return zero_forcing(self.instance, points, not is_plain, signals, held)

@@ -83,10 +83,32 @@ class Starts:
             points = screening.screen(batched, problems, tried, effort[1], self.clock)
         turned = drawn.moved_to(points)
         floor = drawn.values - tuning.SPOILT_START * abs(drawn.values)
-        spoilt = ~turned.are_defined | (turned.values < floor)
-        if not spoilt.any():
+        if (spoilt := ~turned.are_defined | (turned.values < floor)).any():
+            turned = drawn.moved_to(np.where(spoilt[:, None], drawn.points, points))
+        if self.model.is_plain_sum or self.method.batched() is not self.method:
             return turned
-        return drawn.moved_to(np.where(spoilt[:, None], drawn.points, points))
+        return self._or_forced(turned)
+
+    def _or_forced(self, matched: Iterates) -> Iterates:
+        """Zero-forcing where it is far better. Beams that have no budget try many sizes.
+
+        At high SNR the way from the matched filter to the nulls is long, and easily lost.
+        """
+        free = np.zeros(self.region.size, bool)
+        for at in self.beam_stacks:
+            free[at] = self.region.free[at]
+        best = matched
+        for size in tuning.FORCED_SIZES if free.any() else (1.0,):
+            points = np.where(free, size * matched.points, matched.points)
+            if (forced := self.method.zero_forcing(points)) is None:
+                break
+            for at in self.beam_stacks:
+                turned = forced[:, at] * (_rms(points[:, at]) / _rms(forced[:, at]))
+                points[:, at] = np.where(np.isfinite(turned), turned, points[:, at])
+            other = matched.moved_to(matched.region(self.region).project(points))
+            if (wins := _is_far_better(other, matched) & _is_better(other, best)).any():
+                best = matched.moved_to(np.where(wins[:, None], other.points, best.points))
+        return best
 
     def _matched(self, draws: Iterates, forces: bool) -> Array:
         """Subspace iteration, at each transmitter's present power."""
@@ -198,6 +220,17 @@ class Starts:
     @cached
     def convex(self) -> ConvexStarts:
         return ConvexStarts(self.method, self.options.conic_solver, self.clock, lambda: self.sizes)
+
+
+def _is_better(one: Iterates, other: Iterates) -> Array:
+    is_level = one.violations == other.violations
+    return np.where(is_level, one.values > other.values, one.violations < other.violations)
+
+
+def _is_far_better(one: Iterates, other: Iterates) -> Array:
+    is_nearer = one.violations < other.violations / tuning.FORCED_ADVANTAGE
+    gains = one.values - other.values > (tuning.FORCED_ADVANTAGE - 1) * other.scales
+    return one.are_defined & np.where(other.violations > 0, is_nearer, gains)
 
 
 def _rank(start: Iterates) -> tuple[float, float]:

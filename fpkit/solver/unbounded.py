@@ -32,7 +32,7 @@ class Growth:
 
     def __init__(self, method: Method, runs: Runs, launch: Iterates) -> None:
         self.method, self.runs, self.launch = method, runs, launch
-        self.is_open, self.rounds = bool(method.region.free.any()), 0
+        self.is_open, self.rounds = bool(method.region.free.any()) and not method.has_ceiling, 0
         if self.is_open:
             self.sizes, self.scales = np.abs(launch.points).max(axis=1), launch.scales.copy()
 
@@ -43,13 +43,12 @@ class Growth:
             rises = rises_along_a_ray(self.method, self.launch, any_pace=False)
             self.runs.endings[rises & (self.runs.values > -np.inf)] = Ending.UNBOUNDED
 
-    def judge(self, members: Array, iterates: Iterates, climbing: Array) -> None:
-        """After each round of the loop."""
+    def judge(self, members: Array, iterates: Iterates, climbing: Array, is_best: Array) -> None:
+        """After each round of the loop. An iterate that runs off and loses is no evidence."""
         self.rounds += 1
         if self.is_open:
-            self.runs.endings[members[climbing & self._have_run_away(members, iterates)]] = (
-                Ending.UNBOUNDED
-            )
+            have_run_away = climbing & is_best & self._have_run_away(members, iterates)
+            self.runs.endings[members[have_run_away]] = Ending.UNBOUNDED
         if self.rounds in tuning.UNBOUNDED_CHECKPOINTS:
             self.probe(members[climbing])
 
@@ -71,7 +70,7 @@ class Growth:
         """Look beyond these members' best points."""
         runs, method = self.runs, self.method
         members = members[np.isfinite(runs.merits[members])]
-        if not (members.size and (self.is_open or method.has_poles)):
+        if not (members.size and (self.is_open or method.has_poles)) or method.has_ceiling:
             return
         best, launch = runs.best(members), self.launch
         rises = rises_along_a_ray(method, best, any_pace=True)

@@ -80,7 +80,8 @@ class Linearisation:
         self.kinks[: 1 + own] = jacobian.kinks * held
 
         sizes = np.vecdot(np.abs(jacobian.point[1:]), np.abs(here.points)).T
-        sizes += here.magnitudes()[:, 1:]
+        self.magnitudes = here.magnitudes()[:, 1:]
+        sizes += self.magnitudes
         #: Of the slacks and the gaps, as they would be if nothing in them cancelled.
         self.sizes = np.where(sizes > 0, sizes, 1.0)
         self.margins = MET * self.sizes[:, self.slacks] * ~self.equalities
@@ -135,7 +136,7 @@ class ConstrainedStep:
         )
         self.aims = self._aims(reach)
         self.move: Move = self.problem.solve(self.aims, last)
-        self.penalties = self._penalties(penalties, upper[:, linear.slacks])
+        self.penalties = self._penalties(penalties, scales, upper[:, linear.slacks])
 
     def _multiplier_limits(self, natural: Array) -> tuple[Array, Array]:
         """Gaps and sets must not give way before a slack does. A kink that is not held has none."""
@@ -162,10 +163,16 @@ class ConstrainedStep:
         aims[:, linear.slacks] = np.where(linear.equalities, np.minimum(wanted, most), wanted)
         return aims
 
-    def _penalties(self, last: Array, largest: Array) -> Array:
-        """Powell's rule, except that a weight rises for as long as its constraint is missed."""
+    def _penalties(self, last: Array, scales: Array, largest: Array) -> Array:
+        """Powell's rule, except that a weight rises for as long as its constraint is missed.
+
+        One without a multiplier must not be free to miss: the linear model may not see the null of
+        the interference that keeps it slack.
+        """
         linear, slacks = self.linear, self.linear.slacks
         needed = tuning.PENALTY_MARGIN * np.abs(self.move.multipliers[:, slacks])
+        idle = np.minimum(tuning.IDLE_PENALTY * scales / linear.magnitudes[:, slacks], largest)
+        needed = np.where(needed > 0, needed, idle)
         relative = linear.constants[:, slacks] / linear.sizes[:, slacks]
         missed = misses(relative, linear.equalities, MET) > tuning.NEAR_EQUALITY * linear.equalities
         raised = np.minimum(tuning.PENALTY_GROWTH * last, largest)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpkit import tuning
-from fpkit.linalg import Array
+from fpkit.linalg import EPS, Array
 from fpkit.program.evaluation import Evaluation
 from fpkit.program.preconditioner import Preconditioner
 from fpkit.sets.base import Face
@@ -72,11 +72,13 @@ class QuadraticModel:
         self.inverse: Preconditioner | Newton | None = None
         self.secant: Secant | None = None
         self.iteration = 0
+        #: The iterations before each member had met the constraints. Newton's method waits for it.
+        self.searched, self.was_feasible = 0, np.full(batch, not self.penalties.size)
 
     def keep(self, members: Array) -> None:
         self.memory.keep(members)
         self.measure.keep(members)
-        for name in ("multipliers", "penalties", "held", "damping"):
+        for name in ("multipliers", "penalties", "held", "damping", "was_feasible"):
             setattr(self, name, getattr(self, name)[members])
         self.secant = self.secant and Secant(*(part[members] for part in self.secant))
         self.inverse = self.inverse and self.inverse.take(members)
@@ -99,11 +101,14 @@ class QuadraticModel:
         chart = Chart(here.points, structure.powers, self.measure.units(here.points, scales))
         region = here.region(self.region)
         linear = Linearisation(here, jacobian, chart, region, self.held) if count else None
+        if linear and not self.was_feasible.all():
+            self.was_feasible |= linear.violations(here) <= tuning.SETTLED_VIOLATION
+            self.searched = min(self.iteration, tuning.NEWTON_WAIT_IF_INFEASIBLE)
         gradients, whole = linear.gradients if linear else jacobian.point, self._sum(jacobian.point)
         face = region.face(here.points, whole)
         tangent = self._tangent(face, here.points, whole, zeros)
         units = np.where(scales > 0, scales, 1.0)
-        if structure.takes_newton(self.iteration, len(here.points)):
+        if structure.takes_newton(self.iteration - self.searched, len(here.points)):
             self.inverse = self._newton(here, chart, face, units, tangent, linear)
         elif structure.renews_curvature(self.iteration) or self.inverse is None:
             shift, least = self._shifts(chart, face, units, whole, zeros)
@@ -220,8 +225,7 @@ class QuadraticModel:
     ) -> Newton:
         """A manifold's curvature enters through the gradients along it. A convex set's is added."""
         structure = self.structure
-        manifolds = self.region.manifolds
-        weights = self._lagrangian_weights()
+        manifolds, weights = self.region.manifolds, self._lagrangian_weights()
         shift = face.curvature * chart.factors**2 + np.zeros(here.points.shape)
         for part in manifolds.sets:
             shift[:, part.index] = 0
@@ -240,7 +244,13 @@ class QuadraticModel:
 
         damping = self.damping * scales / structure.program.size
         normals = self._active_normals(linear) if linear else np.zeros((len(shift), 0, 1))
-        return Newton.at(gradients_at, chart, shift, damping, tangent, normals)
+        stiffness = (
+            self.inverse.diagonal * (chart.units * chart.factors) ** 2 if self.inverse else 0
+        )
+        widths = np.sqrt(scales / np.fmax(np.max(stiffness, axis=-1), scales))
+        return Newton.at(
+            gradients_at, chart, shift, damping, tangent, normals, np.fmax(widths, EPS)
+        )
 
     def _active_normals(self, linear: Linearisation) -> Array:
         """The gradients of the constraints that had a multiplier, of shape (batch, count, size)."""

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from fpkit.linalg import Array, hermitian_part, lower_factor
+from fpkit.linalg import EPS, Array, hermitian_part, lower_factor
 from fpkit.sqp.chart import Chart
 from fpkit.sqp.lbfgs import Map
 
-_STEP = 1e-7
+#: The step of forward differences, and the width below which they are not accurate enough.
+_STEP, _NARROW = 1e-7, 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +36,15 @@ class Newton:
         damping: Array,
         tangent: Map,
         active_normals: Array,
+        widths: Array,
     ) -> "Newton":
         """Of a function, plus the diagonal `shift`.
 
         `gradients_at` takes points, and for each the member of the batch that it belongs to.
+        `widths` are the least moves, in the chart's units, over which the function changes much.
         """
-        batch, size = chart.points.shape
-        units = np.broadcast_to(chart.units, (batch, size))
-        members = np.arange(batch).repeat(1 + size)
-        moves = _STEP * np.tile(np.eye(1 + size, size, -1), (batch, 1)) * units[members]
-        beside = chart.moved(moves, members)
-        gradients = gradients_at(beside, members) * chart.factors_at(beside, members)
-        gradients = (
-            np.nan_to_num(gradients, posinf=0, neginf=0).reshape(batch, -1, size) * units[:, None]
-        )
-        curvature = hermitian_part(gradients[:, :1] - gradients[:, 1:]) / _STEP
+        units, size = np.broadcast_to(chart.units, chart.points.shape), chart.points.shape[1]
+        curvature = _curvature(gradients_at, chart, units, widths)
         damped = curvature + (shift * units**2)[..., None] * np.eye(size)
         for _ in range(2):
             damped = tangent(damped.swapaxes(0, 1)).transpose(1, 2, 0)
@@ -65,6 +60,27 @@ class Newton:
 
     def take(self, members: Array) -> "Newton":
         return Newton(self.inverse[members], self.diagonal[members])
+
+
+def _curvature(
+    gradients_at: Callable[[Array, Array], Array], chart: Chart, units: Array, widths: Array
+) -> Array:
+    """The negated Hessian in these units, by forward differences.
+
+    Their error across a narrow ridge would swamp the curvature along it. There they are central,
+    with the step that balances truncation against rounding.
+    """
+    batch, size = units.shape
+    is_central = (widths < _NARROW).any()
+    steps = np.cbrt(EPS * np.minimum(widths, 1) ** 2) if is_central else np.full(batch, _STEP)
+    pattern = np.vstack([-np.eye(size) if is_central else np.zeros(size), np.eye(size)])
+    members = np.arange(batch).repeat(len(pattern))
+    moves = np.tile(pattern, (batch, 1)) * (steps[:, None] * units)[members]
+    beside = chart.moved(moves, members)
+    gradients = gradients_at(beside, members) * chart.factors_at(beside, members)
+    gradients = np.nan_to_num(gradients, posinf=0, neginf=0).reshape(batch, -1, size)
+    changes = (gradients[:, :-size] - gradients[:, -size:]) * units[:, None]
+    return hermitian_part(changes) / ((1 + is_central) * steps[:, None, None])
 
 
 def _inverse_root(damped: Array, damping: float, active_normals: Array) -> Array:
