@@ -150,6 +150,8 @@ FEASIBILITY_ITERATIONS = 1000
 VIOLATION_PROGRESS = 0.99
 #: It gives up after so many iterations without: the second if the violation is below the third.
 FEASIBILITY_PATIENCE, FEASIBILITY_PATIENCE_IF_NEAR, NEAR_FEASIBLE = 50, 300, 1e-2
+#: It then tries so many random starts at once, whose unbounded variables grow by these decades.
+SEARCHES, SEARCH_DECADES = 8, (-1, 3)
 #: The iterations after which a rise without end is looked for, beside the first and the last.
 UNBOUNDED_CHECKPOINTS = 32, 256, 1024
 

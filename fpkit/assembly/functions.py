@@ -20,7 +20,7 @@ from fpkit.program.operations import (
     Extremum,
     Function,
     Norm,
-    Ramp,
+    PositivePart,
     SoftMaximum,
 )
 
@@ -64,10 +64,10 @@ def even(compiler: Compiler, node: cp.Expression) -> Form:
 
 def _squared(compiler: Compiler, node: cp.Expression) -> Form:
     """|node|², entry by entry."""
-    return compiler.builder.square(_ramp(compiler, node) or even(compiler, node))
+    return compiler.builder.square(_one_sided(compiler, node) or even(compiler, node))
 
 
-def _ramp(compiler: Compiler, node: cp.Expression) -> Form | None:
+def _one_sided(compiler: Compiler, node: cp.Expression) -> Form | None:
     """The modulus of a positive or a negative part, for a function that is smooth at its zero."""
     while type(node) is NegExpression:
         node = node.args[0]
@@ -77,7 +77,7 @@ def _ramp(compiler: Compiler, node: cp.Expression) -> Form | None:
         if zero.is_zero() and not zero.parameters():
             sign = 1.0 if type(node) is cp.maximum else -1.0
             return compiler.builder.entrywise(
-                Ramp(), compiler.spread(other, node).real().times(sign)
+                PositivePart(), compiler.spread(other, node).real().times(sign)
             )
     return None
 
@@ -94,8 +94,8 @@ def _power(compiler: Compiler, node: cp.Expression) -> Form:
         return square if exponent == 2 else _function(compiler, exponent / 2, square)
     if base.is_complex():
         raise Unsupported(node)
-    if exponent > 1 and base.is_nonneg() and (ramp := _ramp(compiler, base)):
-        return _function(compiler, exponent, ramp)
+    if exponent > 1 and base.is_nonneg() and (part := _one_sided(compiler, base)):
+        return _function(compiler, exponent, part)
     if exponent < 0 or (exponent > 1 and not compiler.tree.is_affine(base)):
         compiler.require_nonneg(base)
     return _function(compiler, exponent, compiler.of(base))
@@ -115,7 +115,9 @@ def _norms(compiler: Compiler, node: cp.Expression, groups: Array) -> Form:
 
     A kink adds constraints. In a problem that has none, variables are held at zero more cheaply.
     """
-    form = ((groups.shape[1] > 1 and _ramp(compiler, node)) or even(compiler, node)).take(groups)
+    form = ((groups.shape[1] > 1 and _one_sided(compiler, node)) or even(compiler, node)).take(
+        groups
+    )
     if (
         groups.shape[1] > 1
         or not form.is_real

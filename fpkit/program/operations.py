@@ -245,7 +245,7 @@ class Extremum(Operation):
 
 
 @dataclass(frozen=True)
-class Ramp(Operation):
+class PositivePart(Operation):
     """max(x, 0) where it is squared. The square is smooth, so this is no kink."""
 
     def evaluate(self, *operands: Array) -> tuple[Array, Memo]:

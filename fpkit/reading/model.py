@@ -27,6 +27,7 @@ from fpkit.reductions.attributes import Attributes
 from fpkit.reductions.base import Answer, Formulation, Reduction, reduce
 from fpkit.reductions.epigraphs import Epigraphs
 from fpkit.reductions.extrema import Extrema
+from fpkit.reductions.scale import FreeScale
 from fpkit.reductions.schur import SchurComplements
 from fpkit.reductions.spellings import Spellings
 from fpkit.sets.region import Region
@@ -37,7 +38,7 @@ Derived = TypeVar("Derived")
 #: The reductions that keep the variables. What they give is what is solved, checked and printed.
 READING = Attributes, Spellings, SchurComplements
 #: Those that change the variables or the dual values, for a program of general stages.
-ELIMINATIONS = Extrema, Epigraphs
+ELIMINATIONS = Extrema, FreeScale, Epigraphs
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,6 +92,7 @@ class Solve:
             points = np.array([self.starts.draw(spread=True) for _ in range(further)])
             self._climb_together(batched, points, first if batched is self.method else None)
         self._go_on_from_the_best(given)
+        self._search_elsewhere()
         method, runs, member = self._best()
         if runs.values[member] == -np.inf and not (method.convex or self.clock.is_up()):
             self.starts.convex.rule_out(runs.points[member])
@@ -113,8 +114,9 @@ class Solve:
         method, runs, member = self._best()
         has_stalled = len(runs) > 1 and runs.endings[member] == Ending.STALLED
         is_at_rest = runs.endings[member] in AT_REST and not self._must_stop()
-        is_flat = bool(self.plateaus and is_at_rest) and self.plateaus.hold(
-            method.answer(runs.points[[member]]).points[0]
+        is_flat = bool(self.plateaus and is_at_rest) and (
+            runs.endings[member] == Ending.SEARCH_STALLED
+            or self.plateaus.hold(method.answer(runs.points[[member]]).points[0])
         )
         if not (has_stalled or is_flat):
             return
@@ -127,17 +129,31 @@ class Solve:
                 self._climb_again(method, alone, launch)
         runs.values[member], runs.endings[member] = alone.values[0], alone.endings[0]
 
+    def _search_elsewhere(self) -> None:
+        """If the search for a feasible point has ended at a local minimum of the violation."""
+        method, runs, member = self._best()
+        if runs.endings[member] != Ending.SEARCH_STALLED or self._must_stop():
+            return
+        if (point := self.starts.searched()) is not None:
+            self.winner = Climbed(method, alone := runs.alone(member))
+            self._climb(method, alone, method.at(point[None]))
+            runs.values[member], runs.endings[member] = alone.values[0], alone.endings[0]
+
     def _beyond_plateaus(self, given: Array) -> Array | None:
         """The solution of the opened problem, if it has one."""
         try:
             (model := self.plateaus.opened).tree.data.refresh()
             method = prepare(model, self.options, self.clock).method
-            start = Starts(method, self.options, self.clock).first(method.model.restrict(given))
+            starts = Starts(method, self.options, self.clock)
+            start = starts.first(method.model.restrict(given))
             runs = Runs(start.iterates, 0.0)
             Climb(method, self.options, self.clock, runs, start.launch).run(start.chosen)
+            point = (
+                starts.searched() if runs.endings[0] == Ending.SEARCH_STALLED else runs.points[0]
+            )
         except (FPError, Infeasible):
             return None
-        return method.answer(runs.points).points[0]
+        return None if point is None else method.answer(point[None]).points[0]
 
     def _must_stop(self) -> bool:
         if not self.climbed:

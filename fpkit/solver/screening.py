@@ -52,3 +52,9 @@ def screen(
     options = Options(max_iters=iterations, tol=tuning.SCREENING_TOLERANCE)
     runs = Climb(method, options, clock, Runs(starts, 0.0), starts).run()
     return runs.points[runs.values.reshape(batch, count).argmax(axis=1) + count * np.arange(batch)]
+
+
+def first_feasible(method: Method, starts: Iterates, clock: Clock) -> Array | None:
+    """The best of the points at which the climbs from these starts first meet the constraints."""
+    runs = Climb(method, Options(max_iters=0), clock, Runs(starts, 0.0), starts).run()
+    return runs.points[runs.values.argmax()] if runs.values.max() > -np.inf else None

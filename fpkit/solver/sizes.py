@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
+from fpkit.atoms import Rates, Sinrs
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import post_order
@@ -48,7 +49,8 @@ def _turns(model: Model, known: Array) -> Turns:
     limits = [parts[1] - parts[0] for c in model.constraints if (parts := sides(c))]
     limits += [arg for c in model.constraints if not sides(c) for arg in c.args]
     roots = [model.objective, *limits]
-    sums = [node for root in roots for node in evaluator.order(root) if type(node) is AddExpression]
+    kinds = AddExpression, Rates, Sinrs  # the latter add noise to interference
+    sums = [node for root in roots for node in evaluator.order(root) if type(node) in kinds]
     nodes = limits + sums[:_MOST_SUMS]
     direction = np.random.default_rng(0).uniform(0.5, 1, layout.size)
     ladder = []

@@ -180,6 +180,15 @@ class Starts:
             point = floor + (point - floor) * 10**decades
         return self.region.project(point)
 
+    def searched(self) -> Array | None:
+        """A feasible point from a batch of draws of many sizes, if the method takes batches."""
+        method, count = self.method, min(self.method.batch_size(), tuning.SEARCHES)
+        if method.batched() is not method or count < 2:
+            return None
+        points = np.array([self.draw(spread=True) for _ in range(count)])
+        points[:, self.region.free] *= np.logspace(*tuning.SEARCH_DECADES, count)[:, None]
+        return screening.first_feasible(method, method.at(self.region.project(points)), self.clock)
+
     def freed(self, start: Iterates) -> Iterates:
         """A nearby point, if this one has a numerator that is zero or needlessly low in rank.
 

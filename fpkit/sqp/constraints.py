@@ -136,6 +136,8 @@ class ConstrainedStep:
         )
         self.aims = self._aims(reach)
         self.move: Move = self.problem.solve(self.aims, last)
+        #: Those of the last correction, which has seen how the constraints are curved.
+        self.corrected_multipliers = np.zeros(last.shape)
         self.penalties = self._penalties(penalties, scales, upper[:, linear.slacks])
 
     def _multiplier_limits(self, natural: Array) -> tuple[Array, Array]:
@@ -219,6 +221,9 @@ class ConstrainedStep:
         usable = (wanted & np.isfinite(errors).all(axis=1))[:, None]
         aims = self.aims + np.where(usable, errors, 0)
         corrected = self.problem.solve(aims, self.move.multipliers)
+        self.corrected_multipliers = np.where(
+            usable, corrected.multipliers, self.corrected_multipliers
+        )
         return np.where(usable, corrected.point - self.move.point, 0.0)
 
     def _errors(self, trial: Evaluation, tangent: Map) -> Array:

@@ -68,6 +68,8 @@ class QuadraticModel:
         self.multipliers = np.zeros((batch, count + structure.set_constraints(region)))
         self.penalties = np.zeros((batch, min(here.program.equalities.size, count)))
         self.held, self.multipliers[:, self.penalties.shape[1] : count] = pressed_kinks(here)
+        #: What weighs a constraint in the curvature while its own multiplier is zero.
+        self.latent = np.zeros(self.multipliers.shape)
         self.damping = np.ones(batch)  # of Newton's method
         self.inverse: Preconditioner | Newton | None = None
         self.secant: Secant | None = None
@@ -78,7 +80,7 @@ class QuadraticModel:
     def keep(self, members: Array) -> None:
         self.memory.keep(members)
         self.measure.keep(members)
-        for name in ("multipliers", "penalties", "held", "damping", "was_feasible"):
+        for name in ("multipliers", "latent", "penalties", "held", "damping", "was_feasible"):
             setattr(self, name, getattr(self, name)[members])
         self.secant = self.secant and Secant(*(part[members] for part in self.secant))
         self.inverse = self.inverse and self.inverse.take(members)
@@ -172,7 +174,8 @@ class QuadraticModel:
         return gradients[0] + np.vecmat(multipliers, gradients[1:].swapaxes(0, 1))
 
     def _lagrangian_weights(self) -> Array:
-        own = self.multipliers[:, : self.structure.constraint_count]
+        own = np.where(self.multipliers, self.multipliers, self.latent)
+        own = own[:, : self.structure.constraint_count]
         return np.hstack([np.ones((len(own), 1)), own])
 
     def _tangent(self, face: Face, points: Array, gradient: Array, zeros: Zeros | None) -> Map:

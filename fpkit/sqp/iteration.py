@@ -111,6 +111,8 @@ class Sqp:
         model.memory.forget(misled)
         model.secant = Secant(moves, gradient, lengths[:, None] * gradient)
         model.iteration += 1
+        if step := self.direction.constrained:
+            model.latent = step.corrected_multipliers
         if self.is_newton:
             factors = np.where(lengths == 1, _DAMPING_FACTOR, 2 / np.fmax(lengths, _DAMPING_FACTOR))
             model.damping = np.clip(model.damping * factors, *_DAMPING_RANGE)

@@ -111,6 +111,7 @@ def _definition(item: Any, seen: Seen) -> object:
         package = sys.modules.get(module.partition(".")[0])
         if module.startswith("fpkit.") and not module.startswith("fpkit.isac"):
             module = _HOMES.get(name.partition(".")[0], module)
+            closure = [] if references.is_published(item) else closure  # none had a decorator
         return module, name, getattr(package, "__version__", None), _described(closure, seen)
     if isinstance(item, type):
         members = {k: v for k, v in vars(item).items() if callable(v) or not k.startswith("_")}

@@ -33,7 +33,6 @@ REFUSED = {
     "coefficient matrix is not positive": lambda W: cp.trace(np.diag([2, -1]) @ fp.ratio(W, I)),
     r"@ W holds NaN": lambda W: fp.rate(np.array([[1, np.nan], [0, 1]]) @ W, I),
     "holds infinity": lambda W: fp.rate(W, np.diag([1, np.inf])),
-    "weight of ratio.* is -1": lambda W: cp.Parameter(value=-1.0) * fp.rate(W, I),
     "integer or boolean": lambda W: fp.rate(W + cp.Variable(integer=True), I),
     "entries share their arguments": lambda W: cp.sum(cp.cummax(W)),
     "problem inside an expression": lambda W: (
@@ -59,7 +58,6 @@ def test_a_refusal_names_its_cause_and_changes_nothing(message):
     ("message", "objective"),
     [
         ("entry by entry", lambda W: cp.min(fp.ratio(W, I + fp.gram(H @ W)))),
-        ("weight .* nonnegative", lambda W: cp.Parameter(value=-1.0) * cp.sqrt(fp.rate(W, I))),
     ],
 )
 def test_what_the_conic_step_has_no_bound_for(message, objective):

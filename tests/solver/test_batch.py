@@ -1,3 +1,5 @@
+from copy import deepcopy
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -136,3 +138,86 @@ def test_inside_a_sweep():
 
     records = fp.sweep(mean_rate, {}, seeds=2, n_jobs=2, progress=False)
     assert [record["value"] for record in records] == pytest.approx([mean_rate(0), mean_rate(1)])
+
+
+def two_users(outer=cp.min):
+    H, P = cp.Parameter((2, 2), complex=True), cp.Parameter(value=1.0)
+    W = cp.Variable((2, 2), complex=True)
+    return cp.Problem(cp.Maximize(outer(fp.rates(H @ W))), [cp.sum_squares(W) <= P]), H, P, W
+
+
+def test_draws_with_different_budgets_run_together():
+    problem, H, P, W = two_users()
+    H.value, budgets = np.eye(2), np.array([0.1, 1, 10, 1e3, 1, -1])
+    batch = fp.solve_batch(problem, {P: budgets})
+    assert "5 draws together and 1 draws one by one" in batch.plan.reason
+    assert batch.values[:5] == pytest.approx(np.log1p(budgets[:5] / 2))
+    assert np.linalg.norm(batch.solution(W)[:5], axis=(1, 2)) ** 2 == pytest.approx(budgets[:5])
+    assert batch.statuses[5] == "infeasible"
+
+
+@pytest.mark.parametrize("starts", [1, 3])
+@pytest.mark.parametrize("has_floors", [False, True])
+def test_draws_with_different_bounds_get_what_solve_gives(rng, starts, has_floors):
+    p, caps, total = cp.Variable(3, nonneg=True), cp.Parameter(3), cp.Parameter()
+    rates = cp.log1p(p / (0.1 + 0.05 * (1 - np.eye(3)) @ p))
+    constraints = [p <= caps, cp.sum(p) <= total, *[rates >= 1] * has_floors]
+    problem = cp.Problem(cp.Maximize(np.array([3, 2, 0.2]) @ rates), constraints)
+    draws = {caps: rng.uniform(0.5, 2, (6, 3)), total: rng.uniform(1, 4, 6)}
+    batch = fp.solve_batch(problem, draws, starts=starts)
+    assert "6 draws together" in batch.plan.reason
+    for value, caps.value, total.value in zip(batch.values, *draws.values(), strict=True):
+        assert fp.solve(problem, starts=starts, warm_start=False).value == pytest.approx(value)
+
+
+@pytest.mark.parametrize("position", range(3))
+def test_a_draw_with_a_blocked_user_harms_no_other(position):
+    problem, H, _, _ = two_users()
+    channels = np.roll([np.diag([1.0, 0]), np.eye(2), 3 * np.eye(2)], position, axis=0)
+    expected = np.roll(np.log1p([0, 0.5, 4.5]), position)
+    assert fp.solve_batch(problem, {H: channels}).values == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("position", range(3))
+def test_a_refused_draw_fails_alone_wherever_it_stands(position):
+    x, noise = cp.Variable((2, 1)), cp.Parameter()
+    goal = cp.Maximize(fp.rate(x, np.eye(2) + noise * fp.gram(x[::-1])))
+    problem = cp.Problem(goal, [cp.sum_squares(x) <= 1, x[1] == 0])
+    batch = fp.solve_batch(problem, {noise: np.roll([-3.0, 1, 2], position)})
+    assert list(np.roll(batch.statuses, -position)) == ["refused", "optimal", "optimal"]
+    assert np.roll(batch.values, -position)[1:] == pytest.approx(np.log(2))
+
+
+def test_a_draw_that_fails_the_last_check_fails_alone(monkeypatch):
+    def audit(problem, model, point, value):
+        if value < 0.5:
+            raise fp.SolverError("The answer failed its last check.")
+
+    monkeypatch.setattr("fpkit.solver.batch.driver.audit", audit)
+    problem, H, _, _ = two_users()
+    batch = fp.solve_batch(problem, {H: [np.eye(2), 3 * np.eye(2)]})
+    assert list(batch.statuses) == ["refused", "optimal"]
+    assert batch.values == pytest.approx([np.nan, np.log(5.5)], nan_ok=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"step": "exact"}])
+def test_no_draw_is_begun_once_time_is_up(rng, options):
+    problem, H, P, _ = two_users(cp.sum)
+    draws = {H: gaussian(rng, 3000, 2, 2), P: np.linspace(1, 2, 3000)}
+    batch = fp.solve_batch(problem, draws, time_limit=0, **options)
+    assert set(batch.statuses) == {"user_limit"}
+    assert 0 < np.isfinite(batch.values).sum() <= 512
+    assert "before this draw's turn" in batch.stop_reasons[-1]
+
+
+def test_a_batch_that_does_not_fit_in_memory_is_refused():
+    x, c = cp.Variable(2_000_000, nonneg=True), cp.Parameter()
+    problem = cp.Problem(cp.Maximize(cp.sum(x) / (c + cp.sum_squares(x))))
+    with pytest.raises(fp.LimitError, match="several calls"):
+        fp.solve_batch(problem, {c: np.ones(2_000_000)})
+
+
+def test_a_copy_of_a_batch_knows_the_variables(rng):
+    problem, H, _, W = two_users()
+    batch = fp.solve_batch(problem, {H: gaussian(rng, 3, 2, 2)})
+    assert np.array_equal(deepcopy(batch).solution(W), batch.solution(W))

@@ -65,7 +65,7 @@ def test_options_and_the_result_keep_their_meaning(capsys):
     assert pickle.loads(pickle.dumps(problem)).solve(method="fp") == pytest.approx(3)
     exact = fp.solve(problem, step="exact")
     assert (exact.plan.step, exact.value) == ("exact", pytest.approx(3))
-    assert problem.solver_stats is None
+    assert problem.solver_stats.solver_name == "FPKIT"
     fp.solve(problem, solver="SCS")
     assert problem.solver_stats.solver_name == "SCS"
 

@@ -194,3 +194,23 @@ def test_a_checkpoint_serves_only_its_own_function_and_setting(tmp_path):
 def test_bad_arguments(arguments):
     with pytest.raises(fp.OptionError):
         sweep(print, **arguments)
+
+
+def process_of(x):
+    return {"double": 2 * x, "process": os.getpid()}
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize(
+    ("config", "is_here"),
+    [
+        ({"n_jobs": 1}, True),
+        ({"backend": "threading", "n_jobs": 2}, True),
+        ({"backend": "multiprocessing", "n_jobs": 2}, False),
+    ],
+)
+def test_parallel_config_says_where_the_points_run(config, is_here):
+    with joblib.parallel_config(**config):
+        records = fp.sweep(process_of, {"x": range(11)}, progress=False)
+    assert [record["double"] for record in records] == list(range(0, 22, 2))
+    assert {record["process"] == os.getpid() for record in records} == {is_here}

@@ -23,7 +23,7 @@ from fpkit.reading.plateaus import plateaus_of
 from fpkit.solver.api import solve
 from fpkit.solver.audit import audit
 from fpkit.solver.batch.draws import Draws
-from fpkit.solver.batch.groups import Group, GroupStarts, groups
+from fpkit.solver.batch.groups import DrawGroup, GroupStarts, groups
 from fpkit.solver.batch.result import BatchResult
 from fpkit.solver.convex import goes_to_cvxpy
 from fpkit.solver.loop import Climb
@@ -144,7 +144,7 @@ class Batch:
                 return method
         return None
 
-    def _in_chunks(self, method: ProgramMethod, group: Group) -> None:
+    def _in_chunks(self, method: ProgramMethod, group: DrawGroup) -> None:
         starts, count = GroupStarts(method, group, self.options, self.clock), group.draws.size
         size = max(1, method.batch_size() // self.options.starts)
         pairs = -(-count // (2 * size))  # an even number of chunks keeps two cores busy

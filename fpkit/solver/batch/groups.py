@@ -21,7 +21,7 @@ from fpkit.solver.starts import Starts
 _REGIONS = 512
 
 
-class Group(NamedTuple):
+class DrawGroup(NamedTuple):
     """Each of the `draws` has one of the `regions`; `kinds` says which."""
 
     draws: Array
@@ -36,7 +36,7 @@ class Group(NamedTuple):
         return Region.stacked([self.regions[kind] for kind in kinds]).take(members)
 
 
-def groups(draws: Draws, waiting: Array, must_stop: Callable[[], bool]) -> Iterator[Group]:
+def groups(draws: Draws, waiting: Array, must_stop: Callable[[], bool]) -> Iterator[DrawGroup]:
     """A draw whose region is empty or refused is in none."""
     model = eliminated(draws.model)
     firsts, kinds = draws.distinct(list(model.regions), waiting)
@@ -51,7 +51,7 @@ def groups(draws: Draws, waiting: Array, must_stop: Callable[[], bool]) -> Itera
                     alike.setdefault(region.form, {})[kind] = region
         for regions in alike.values():
             own = np.isin(kinds, list(regions))
-            yield Group(
+            yield DrawGroup(
                 waiting[own], np.searchsorted(list(regions), kinds[own]), [*regions.values()]
             )
 
@@ -59,7 +59,9 @@ def groups(draws: Draws, waiting: Array, must_stop: Callable[[], bool]) -> Itera
 class GroupStarts:
     """The points from which `solve` would start each draw of a group."""
 
-    def __init__(self, method: ProgramMethod, group: Group, options: Options, clock: Clock) -> None:
+    def __init__(
+        self, method: ProgramMethod, group: DrawGroup, options: Options, clock: Clock
+    ) -> None:
         self.method, self.group, self.options, self.clock = method, group, options, clock
         self.given = method.model.restrict(method.model.stated.layout.current())
         suits_other_data = method.model.memory.change_since_solved(self.given) is not None
