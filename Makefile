@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lowest-tests cvxpy-tests random-tests lint docs bench clean
+.PHONY: demo test lowest-tests cvxpy-tests random-tests network-tests lint docs bench clean
 
 demo: $(VENV)/installed-
 	$(BIN)/python -m fpkit.isac
@@ -21,6 +21,9 @@ cvxpy-tests: $(VENV)/installed-test
 
 random-tests: $(VENV)/installed-test
 	$(BIN)/python -m tests.generator 0 1500
+
+network-tests: $(VENV)/installed-test
+	$(BIN)/python -m tests.networks 0 2000
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -318,7 +318,7 @@ def judge_dual(case, value, design, problem):
     near = [case.solve(0, design, 1 + sign * step)[0] for sign in (-1, 1)]
     if all(result.status == "optimal" for result in near):
         slopes = (value - near[0].value) / step, (near[1].value - value) / step
-        margin = 0.02 * max(np.abs(slopes)) + 1e-3 * abs(value)
+        margin = 0.02 * max(np.abs(slopes)) + 1e-3 * (abs(value) or 1e-6)
         assert min(slopes) - margin <= dual <= max(slopes) + margin, "wrong dual value"
 
 

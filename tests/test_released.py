@@ -52,6 +52,11 @@ def test_a_released_name_keeps_its_interface(name):
         assert_accepts_old_calls(getattr(item, method), expected)
 
 
+def test_a_released_name_keeps_the_module_that_checkpoints_and_pickles_know_it_by():
+    released = json.loads((RECORDS / "modules.json").read_text(encoding="utf-8"))
+    assert {name: resolve_name(name).__module__ for name in released} == released
+
+
 @pytest.mark.parametrize(
     ("option", "value"),
     [(option, value) for option, values in INTERFACE["options"].items() for value in values],

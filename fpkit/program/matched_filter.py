@@ -9,6 +9,7 @@ from fpkit.linalg import Array, modulus_squared, polar
 from fpkit.program.beamformers import blocks_in
 from fpkit.program.evaluation import Evaluation
 from fpkit.program.joint import Signals
+from fpkit.program.operands import Operand
 from fpkit.program.operations import Divide, Extremum, Memo, Operation, Square
 from fpkit.program.preconditioner import Preconditioner
 from fpkit.program.program import Instance
@@ -17,6 +18,9 @@ from fpkit.program.sums.matrix_stage import MatrixSums
 from fpkit.program.sums.terms import Kind
 
 Rule = Callable[[Memo, int, Array], Array]
+#: The gradients in the signals, and the weights of the stages' curvatures.
+Seeds = dict[Operand, Array]
+Weights = dict[int, Array]
 
 
 def matched_filter(instance: Instance, points: Array, every_ratio: bool) -> Array:
@@ -45,26 +49,13 @@ def zero_forcing(
         forced = fused.sums.zero_forcing(points[0])
         return None if forced is None else forced[None]
     here, blocks = Evaluation(instance, points.copy()), blocks_in(instance.program, shared=True)
-    stages, seeds, weights = here.program.stages, {}, {}
-    for number, memo in here.memos.items():
-        if type(stages[number].operation) is Ratios and (
-            every_ratio or stages[number].operation == Ratios(Kind.RATE)
-        ):
-            signal, factor = memo[:2]
-            levels = modulus_squared(factor[..., : factor.shape[-1], :]).sum(axis=-2).mean(axis=-1)
-            receivers = polar(signal) / np.sqrt(np.where(levels > 0, levels, 1))[..., None, None]
-            here.memos[number] = signal, factor, receivers, receivers
-            seeds[stages[number].operands[0]] = receivers.reshape(len(receivers), -1)
-            weights[number] = np.full(receivers.shape[:2], 0.5)
-    for number in here.memos if every_ratio else ():
-        if (levels := _noises_of_squares(here, number)) is not None:
-            for position, operand in enumerate(stages[number].operands):
-                for feed in operand.feeds:
-                    shares = np.abs(feed.gather.adjoint(1 / levels))
-                    weights[feed.stage] = weights.get(feed.stage, 0) + shares / 2
-                    if not position:
-                        squared, sent = stages[feed.stage].operands[0], here.memos[feed.stage][0]
-                        seeds[squared] = seeds.get(squared, 0) + np.sign(sent) * np.sqrt(shares)
+    seeds, weights = Seeds(), Weights()
+    for number in here.memos:
+        operation = here.program.stages[number].operation
+        if type(operation) is Ratios and (every_ratio or operation.kind is Kind.RATE):
+            _match_receivers(here, number, seeds, weights)
+        elif every_ratio and (noises := _noises_of_squares(here, number)) is not None:
+            _weigh_squares(here, number, noises, seeds, weights)
     if not seeds:
         return None
     gradients = here.carried_back(seeds, (len(here.points),))
@@ -80,6 +71,30 @@ def zero_forcing(
     moving = partial(np.multiply, ~held)
     inverse = Preconditioner.at(here, matched, (blocks, signals), shift, shift, moving)
     return inverse(moving(gradients.point))
+
+
+def _match_receivers(here: Evaluation, number: int, seeds: Seeds, weights: Weights) -> None:
+    """Give a stage of terms the bounds that they would have without interference."""
+    signal, factor = here.memos[number][:2]
+    levels = modulus_squared(factor[..., : factor.shape[-1], :]).sum(axis=-2).mean(axis=-1)
+    receivers = polar(signal) / np.sqrt(np.where(levels > 0, levels, 1))[..., None, None]
+    here.memos[number] = signal, factor, receivers, receivers
+    seeds[here.program.stages[number].operands[0]] = receivers.reshape(len(receivers), -1)
+    weights[number] = np.full(receivers.shape[:2], 0.5)
+
+
+def _weigh_squares(
+    here: Evaluation, number: int, noises: Array, seeds: Seeds, weights: Weights
+) -> None:
+    """The same for SINRs that are written out: each square weighs as the inverse of its noise."""
+    stages = here.program.stages
+    for position, operand in enumerate(stages[number].operands):
+        for feed in operand.feeds:
+            shares = np.abs(feed.gather.adjoint(1 / noises))
+            weights[feed.stage] = weights.get(feed.stage, 0) + shares / 2
+            if not position:
+                squared, sent = stages[feed.stage].operands[0], here.memos[feed.stage][0]
+                seeds[squared] = seeds.get(squared, 0) + np.sign(sent) * np.sqrt(shares)
 
 
 def _noises_of_squares(here: Evaluation, number: int) -> Array | None:

@@ -17,7 +17,8 @@ def set_duals(model: Model, region: Region, point: Array, gradient: Array) -> di
     """By position, with entries in column-major order. `gradient` is that of what is maximised.
 
     Budgets take their multipliers from the coordinates that are at no bound, or without any from
-    the best one that could still rise. The bounds take the rest.
+    the best one that could still rise. The bounds take the rest. A coordinate counts as much as it
+    spends, since one that has all but reached its bound need not be stationary.
     """
     lower, upper = region.bounds()
     near = _ACTIVE * region.level(np.abs(point))
@@ -32,6 +33,8 @@ def set_duals(model: Model, region: Region, point: Array, gradient: Array) -> di
             np.bincount(rows.owners, f(normal * point[at]), count) for f in (np.real, np.abs)
         )
         counted = normal if _is_bound(rows) else normal * loose[at]
+        if rows.degree == 1 and not _is_bound(rows):
+            counted = counted * (point - lower)[at]
         lengths = np.bincount(rows.owners, counted * normal, count)
         duals = np.bincount(rows.owners, counted * left[at], count) / np.where(lengths, lengths, 1)
         unspent = (lengths == 0)[rows.owners] & ~at_upper[at] & (normal > 0)

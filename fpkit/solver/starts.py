@@ -14,6 +14,7 @@ from fpkit.solver.method import Iterates, Method
 from fpkit.solver.options import Options
 from fpkit.solver.run import Clock
 from fpkit.solver.sizes import natural_sizes
+from fpkit.solver.turning import Turning
 
 #: Draws that are tried within the region, and then within all convex constraints.
 _DRAWS, _PROJECTED_DRAWS = 12, 24
@@ -62,71 +63,9 @@ class Starts:
 
     def chosen(self) -> Start:
         """fpkit's own first start: with the default seed, a draw that the data have turned."""
-        start = self.turned(self.drawn(spread=False).iterates)
+        drawn = self.drawn(spread=False).iterates
+        start = Turning(self.method, self.options, self.clock).turned(drawn)
         return Start(start, start, chosen=True)
-
-    def turned(self, drawn: Iterates) -> Iterates:
-        """A batch of draws, with their beams turned towards the matched filter.
-
-        A plain sum of rates goes on to regularised zero-forcing, which favours the users that are
-        easy to serve. Under any other objective or constraint all beams get the same power.
-        """
-        if self.options.seed != 0 or not self.beam_stacks:
-            return drawn
-        forces = self.model.is_plain_sum and not self.options.is_inverse_free
-        points = self._matched(drawn, forces)
-        effort = screening.effort(self.method, self.options)
-        if effort and (batched := self.method.batched()):
-            matched = self._matched(drawn, forces=False)
-            tried = screening.candidates(points, matched, self.beam_stacks, effort[0])
-            problems = drawn if batched is self.method else batched.at(drawn.points)
-            points = screening.screen(batched, problems, tried, effort[1], self.clock)
-        turned = drawn.moved_to(points)
-        floor = drawn.values - tuning.SPOILT_START * abs(drawn.values)
-        if (spoilt := ~turned.are_defined | (turned.values < floor)).any():
-            turned = drawn.moved_to(np.where(spoilt[:, None], drawn.points, points))
-        if self.model.is_plain_sum or self.method.batched() is not self.method:
-            return turned
-        return self._or_forced(turned)
-
-    def _or_forced(self, matched: Iterates) -> Iterates:
-        """Zero-forcing where it is far better. Beams that have no budget try many sizes.
-
-        At high SNR the way from the matched filter to the nulls is long, and easily lost.
-        """
-        free = np.zeros(self.region.size, bool)
-        for at in self.beam_stacks:
-            free[at] = self.region.free[at]
-        best = matched
-        for size in tuning.FORCED_SIZES if free.any() else (1.0,):
-            points = np.where(free, size * matched.points, matched.points)
-            if (forced := self.method.zero_forcing(points)) is None:
-                break
-            for at in self.beam_stacks:
-                turned = forced[:, at] * (_rms(points[:, at]) / _rms(forced[:, at]))
-                points[:, at] = np.where(np.isfinite(turned), turned, points[:, at])
-            other = matched.moved_to(matched.region(self.region).project(points))
-            if (wins := _is_far_better(other, matched) & _is_better(other, best)).any():
-                best = matched.moved_to(np.where(wins[:, None], other.points, best.points))
-        return best
-
-    def _matched(self, draws: Iterates, forces: bool) -> Array:
-        """Subspace iteration, at each transmitter's present power."""
-        points = drawn = draws.points
-        for step in range(tuning.MATCHING_STEPS):
-            is_last = step == tuning.MATCHING_STEPS - 1
-            forced = self.method.zero_forcing(points) if forces and is_last else None
-            aims = self.method.matched_filter(points, first=step == 0) if forced is None else forced
-            points = points.copy()
-            for at in self.beam_stacks:
-                beams, wanted = points[:, at], aims[:, at]
-                norms = np.sqrt(np.vecdot(wanted, wanted))[..., None]
-                turned = wanted * (_rms(beams) / norms) + tuning.RANDOM_SHARE * drawn[:, at]
-                if forced is not None:
-                    turned *= np.maximum(norms / _rms(wanted), tuning.FAINTEST_BEAM)
-                points[:, at] = np.where(norms > 0, turned, beams)
-            points = draws.region(self.region).project(points)
-        return points
 
     def drawn(self, spread: bool = True) -> Start:
         """A random start in the domain: if need be nearer to zero, with one sign, or projected."""
@@ -221,25 +160,8 @@ class Starts:
         return np.where(np.isnan(known), sizes, np.abs(known))
 
     @cached
-    def beam_stacks(self) -> list[Array]:
-        """Those that may point anywhere, as powers and other bounded coordinates may not."""
-        unbounded = np.logical_and(*np.isinf(self.region.bounds()))
-        return [at for at in self.method.beam_stacks() if unbounded[at].all()]
-
-    @cached
     def convex(self) -> ConvexStarts:
         return ConvexStarts(self.method, self.options.conic_solver, self.clock, lambda: self.sizes)
-
-
-def _is_better(one: Iterates, other: Iterates) -> Array:
-    is_level = one.violations == other.violations
-    return np.where(is_level, one.values > other.values, one.violations < other.violations)
-
-
-def _is_far_better(one: Iterates, other: Iterates) -> Array:
-    is_nearer = one.violations < other.violations / tuning.FORCED_ADVANTAGE
-    gains = one.values - other.values > (tuning.FORCED_ADVANTAGE - 1) * other.scales
-    return one.are_defined & np.where(other.violations > 0, is_nearer, gains)
 
 
 def _rank(start: Iterates) -> tuple[float, float]:
@@ -248,8 +170,3 @@ def _rank(start: Iterates) -> tuple[float, float]:
 
 def _has_all_signals(start: Iterates) -> bool:
     return all(strengths.any(axis=1).all() for strengths in start.signal_strengths())
-
-
-def _rms(beams: Array) -> Array:
-    """The root of each transmitter's mean power in a beam."""
-    return np.sqrt(np.vecdot(beams, beams).mean(axis=-1))[..., None, None]

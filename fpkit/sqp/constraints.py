@@ -137,7 +137,7 @@ class ConstrainedStep:
         self.aims = self._aims(reach)
         self.move: Move = self.problem.solve(self.aims, last)
         #: Those of the last correction, which has seen how the constraints are curved.
-        self.corrected_multipliers = np.zeros(last.shape)
+        self.corrected_multipliers: Array = np.zeros(last.shape)
         self.penalties = self._penalties(penalties, scales, upper[:, linear.slacks])
 
     def _multiplier_limits(self, natural: Array) -> tuple[Array, Array]:

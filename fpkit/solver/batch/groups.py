@@ -16,6 +16,7 @@ from fpkit.solver.options import Options
 from fpkit.solver.program_method import ProgramMethod
 from fpkit.solver.run import Clock
 from fpkit.solver.starts import Starts
+from fpkit.solver.turning import Turning
 
 #: The most distinct regions that are assembled before their draws are solved.
 _REGIONS = 512
@@ -77,8 +78,8 @@ class GroupStarts:
     def turned(self, method: ProgramMethod, points: Array) -> Array:
         """With the first of them turned by the data of `method`, if fpkit drew it."""
         if self.is_drawn:
-            starts = Starts(method, self.options, self.clock)
-            points[:, 0] = starts.turned(method.at(points[:, 0])).points
+            turning = Turning(method, self.options, self.clock)
+            points[:, 0] = turning.turned(method.at(points[:, 0])).points
         return points
 
     def _in_region(self, kind: int) -> Array:
