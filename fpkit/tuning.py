@@ -33,7 +33,7 @@ MATCHING_STEPS = 3
 RANDOM_SHARE = 1e-3
 #: No beam starts below this fraction of the typical amplitude.
 FAINTEST_BEAM = 0.03
-#: The matched filter is dropped if it loses this many times the draw's value, as it does for an
+#: A turned start is dropped if it loses this many times the draw's value, as it does for an
 #: objective that needs beams of full rank.
 SPOILT_START = 10.0
 #: Beyond plain sums, zero-forcing must beat the matched filter by this factor, in the violation or
@@ -88,6 +88,8 @@ NEWTON_WAIT, NEWTON_WAIT_IF_CONSTRAINED = (60, 8), (20, 4)
 #: Far from feasible points, multipliers and Hessian inflate each other. So that wait begins once
 #: the violation has fallen to the first of these, or after so many iterations.
 SETTLED_VIOLATION, NEWTON_WAIT_IF_INFEASIBLE = 1e-6, 150
+#: If Newton's method needs this much damping, the bound's curvature is the better guide again.
+HOPELESS_DAMPING = 1e3
 #: Multiplications that an iteration costs in overhead, against which a new curvature is weighed.
 ITERATION_OVERHEAD = 2e6
 #: One curvature serves for this many iterations without constraints, and never for longer than so.

@@ -13,7 +13,7 @@ import numpy as np
 
 from fpkit.caching import cached
 from fpkit.elementwise import FUNCTIONS, ScalarFunction, power
-from fpkit.linalg import Array, adjoint, hermitian_part, modulus_squared
+from fpkit.linalg import EPS, Array, adjoint, hermitian_part, modulus_squared
 
 #: The operands, and after them whatever else the evaluation keeps for the derivatives.
 Memo = tuple[Array, ...]
@@ -287,9 +287,10 @@ def _spectrum(matrix: Array) -> tuple[Array, Array]:
 
 
 def _inverted(matrix: Array) -> tuple[Array, Array]:
-    """(log det, inverse), NaN unless positive definite. A unit diagonal keeps the digits."""
+    """(log det, inverse), NaN unless definite beyond rounding. A unit diagonal keeps the digits."""
     roots = np.sqrt(matrix.diagonal(axis1=-2, axis2=-1).real)
     values, vectors = _spectrum(matrix / (roots[..., None] * roots[..., None, :]))
+    values = np.where(values > EPS * values.shape[-1] * values[..., -1:], values, np.nan)
     factor = vectors / (roots[..., None] * np.sqrt(values)[..., None, :])
     return np.log(values * roots**2).sum(axis=-1), factor @ adjoint(factor)
 

@@ -1,5 +1,6 @@
 """All the climbs of one solve: from each start, and on from the best where that may be a trap."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -8,7 +9,7 @@ import numpy as np
 from fpkit.conic.nearest import Infeasible
 from fpkit.errors import DomainError, FPError
 from fpkit.linalg import Array
-from fpkit.reading.plateaus import Plateaus
+from fpkit.reading.plateaus import Plateaus, plateaus_of
 from fpkit.solver.loop import Climb, Observer
 from fpkit.solver.method import Iterates, Method
 from fpkit.solver.options import Options
@@ -106,11 +107,11 @@ class Climbs:
                 self._climb_again(method, alone, launch)
         if is_flat and self.clock.is_up() and alone.endings[0] in AT_REST:
             alone.endings[0] = Ending.TIME_LIMIT
-        if (
-            alone.endings[0] == Ending.SEARCH_STALLED
-            and (found := self.starts.searched()) is not None
-        ):
-            self._climb(method, alone, method.at(found[None]))
+        is_lost = alone.endings[0] == Ending.SEARCH_STALLED
+        if is_lost and (found := self.starts.searched()) is not None:
+            alone = Runs(method.at(found[None]), self.clock.elapsed())
+            self.winner = Climbed(method, alone)
+            self._climb(method, alone, alone.start)
         runs.values[member], runs.endings[member] = alone.values[0], alone.endings[0]
 
     def _beyond_plateaus(self, given: Array) -> Array | None:
@@ -118,15 +119,13 @@ class Climbs:
         try:
             (model := self.plateaus.opened).tree.data.refresh()
             method = prepare(model, self.options, self.clock).method
-            starts = Starts(method, self.options, self.clock)
-            start = starts.first(method.model.restrict(given))
-            runs = Runs(start.iterates, 0.0)
-            Climb(method, self.options, self.clock, runs, start.launch).run(start.chosen)
-            is_lost = runs.endings[0] == Ending.SEARCH_STALLED
-            point = starts.searched() if is_lost else runs.points[0]
+            options = replace(self.options, starts=1)
+            climbs = Climbs(method, plateaus_of(model), options, self.clock, observe=None)
+            climbs.run(given)
         except (FPError, Infeasible):
             return None
-        return None if point is None else method.answer(point[None]).points[0]
+        method, runs, _ = climbs.best()
+        return method.answer(runs.points).points[0] if runs.values[0] > -np.inf else None
 
     def _must_stop(self) -> bool:
         if not self.climbed:

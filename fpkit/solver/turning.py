@@ -34,8 +34,7 @@ class Turning:
             problems = drawn if batched is self.method else batched.at(drawn.points)
             points = screening.screen(batched, problems, tried, effort[1], self.clock)
         turned = drawn.moved_to(points)
-        floor = drawn.values - tuning.SPOILT_START * abs(drawn.values)
-        if (spoilt := ~turned.are_defined | (turned.values < floor)).any():
+        if (spoilt := _is_spoilt(turned, drawn)).any():
             turned = drawn.moved_to(np.where(spoilt[:, None], drawn.points, points))
         if self.model.is_plain_sum or self.method.batched() is not self.method:
             return turned
@@ -51,18 +50,25 @@ class Turning:
             free[at] = self.region.free[at]
         best = matched
         for size in tuning.FORCED_SIZES if free.any() else (1.0,):
-            points = np.where(free, size * matched.points, matched.points)
-            if (forced := self.method.zero_forcing(points)) is None:
+            sized = np.where(free, size * matched.points, matched.points)
+            if (points := self._forced(sized)) is None:
                 break
-            for at in self.beam_stacks:
-                # The beams' old norms differ a little, so equal users do not stay equal.
-                norms = np.sqrt(np.vecdot(points[:, at], points[:, at]))[..., None]
-                turned = forced[:, at] * (norms / _rms(forced[:, at]))
-                points[:, at] = np.where(np.isfinite(turned), turned, points[:, at])
             other = matched.moved_to(matched.region(self.region).project(points))
             if (wins := _is_far_better(other, matched) & _is_better(other, best)).any():
+                wins &= ~_is_spoilt(other, matched.moved_to(sized))
                 best = matched.moved_to(np.where(wins[:, None], other.points, best.points))
         return best
+
+    def _forced(self, points: Array) -> Array | None:
+        """The beams keep their norms as factors. Those differ a little, so equal users part."""
+        if (aims := self.method.zero_forcing(points)) is None:
+            return None
+        forced = points.copy()
+        for at in self.beam_stacks:
+            beams, wanted = points[:, at], aims[:, at]
+            turned = wanted * np.sqrt(np.vecdot(beams, beams))[..., None] / _rms(wanted)
+            forced[:, at] = np.where(wanted.any(axis=-1, keepdims=True), turned, beams)
+        return forced
 
     def _matched(self, draws: Iterates, forces: bool) -> Array:
         """Subspace iteration, at each transmitter's present power."""
@@ -87,6 +93,11 @@ class Turning:
         """Those that may point anywhere, as powers and other bounded coordinates may not."""
         unbounded = np.logical_and(*np.isinf(self.region.bounds()))
         return [at for at in self.method.beam_stacks() if unbounded[at].all()]
+
+
+def _is_spoilt(turned: Iterates, before: Iterates) -> Array:
+    floor = before.values - tuning.SPOILT_START * np.abs(before.values)
+    return ~turned.are_defined | (turned.values < floor)
 
 
 def _is_better(one: Iterates, other: Iterates) -> Array:

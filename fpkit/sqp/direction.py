@@ -74,8 +74,8 @@ class QuadraticModel:
         self.inverse: Preconditioner | Newton | None = None
         self.secant: Secant | None = None
         self.iteration = 0
-        #: The iterations before each member had met the constraints. Newton's method waits for it.
-        self.searched, self.was_feasible = 0, np.full(batch, not self.penalties.size)
+        #: The iteration from which the wait for Newton's method counts, and who has been feasible.
+        self.waits_from, self.was_feasible = 0, np.full(batch, not self.penalties.size)
 
     def keep(self, members: Array) -> None:
         self.memory.keep(members)
@@ -84,6 +84,13 @@ class QuadraticModel:
             setattr(self, name, getattr(self, name)[members])
         self.secant = self.secant and Secant(*(part[members] for part in self.secant))
         self.inverse = self.inverse and self.inverse.take(members)
+
+    def give_up_newton(self) -> None:
+        """For as long as it was first waited for, unless the structure takes it from the start."""
+        if not self.structure.takes_newton(0, 1):
+            self.waits_from, self.inverse, self.secant = self.iteration, None, None
+            self.damping = np.ones(self.damping.size)
+            self.memory.forget(np.ones(self.damping.size, bool))
 
     def direction(self, here: Evaluation, weights: Array | None = None) -> Direction:
         """Update the estimates at these points, and solve the subproblem.
@@ -105,12 +112,14 @@ class QuadraticModel:
         linear = Linearisation(here, jacobian, chart, region, self.held) if count else None
         if linear and not self.was_feasible.all():
             self.was_feasible |= linear.violations(here) <= tuning.SETTLED_VIOLATION
-            self.searched = min(self.iteration, tuning.NEWTON_WAIT_IF_INFEASIBLE)
+            self.waits_from = max(
+                self.waits_from, min(self.iteration, tuning.NEWTON_WAIT_IF_INFEASIBLE)
+            )
         gradients, whole = linear.gradients if linear else jacobian.point, self._sum(jacobian.point)
         face = region.face(here.points, whole)
         tangent = self._tangent(face, here.points, whole, zeros)
         units = np.where(scales > 0, scales, 1.0)
-        if structure.takes_newton(self.iteration - self.searched, len(here.points)):
+        if structure.takes_newton(self.iteration - self.waits_from, len(here.points)):
             self.inverse = self._newton(here, chart, face, units, tangent, linear)
         elif structure.renews_curvature(self.iteration) or self.inverse is None:
             shift, least = self._shifts(chart, face, units, whole, zeros)

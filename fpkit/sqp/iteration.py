@@ -116,6 +116,8 @@ class Sqp:
         if self.is_newton:
             factors = np.where(lengths == 1, _DAMPING_FACTOR, 2 / np.fmax(lengths, _DAMPING_FACTOR))
             model.damping = np.clip(model.damping * factors, *_DAMPING_RANGE)
+            if (model.damping > tuning.HOPELESS_DAMPING).all():
+                model.give_up_newton()
 
 
 class _Path:
