@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from fpkit.linalg import Array, Definite
+from fpkit.linalg import Array, Definite, solved
 
 #: G has a unit diagonal after scaling. This much more keeps dependent ones near their last μ.
 _PROXIMAL = 1e-12
@@ -30,12 +30,12 @@ def solve_box_qp(gram: Array, linear: Array, lower: Array, upper: Array, last: A
     lower, upper = lower * units, upper * units
     multipliers = np.minimum(np.maximum(last * units, lower), upper)
     linear = linear / units - _PROXIMAL * multipliers
-    multipliers, solved = _active_set(gram, linear, lower, upper, multipliers)
-    if not solved.all():
-        hard = gram[~solved], linear[~solved], lower[~solved], upper[~solved]
+    multipliers, is_solved = _active_set(gram, linear, lower, upper, multipliers)
+    if not is_solved.all():
+        hard = gram[~is_solved], linear[~is_solved], lower[~is_solved], upper[~is_solved]
         inside = _interior(*hard)
         exact, confirmed = _active_set(*hard, inside)
-        multipliers[~solved] = np.where(confirmed[:, None], exact, inside)
+        multipliers[~is_solved] = np.where(confirmed[:, None], exact, inside)
     return multipliers / units
 
 
@@ -43,7 +43,7 @@ def _active_set(
     gram: Array, linear: Array, lower: Array, upper: Array, multipliers: Array
 ) -> tuple[Array, Array]:
     """Newton's method on the projection that defines the solution. It may cycle, and says so."""
-    identity, solved = np.eye(linear.shape[-1]), np.zeros(len(linear), bool)
+    identity, is_solved = np.eye(linear.shape[-1]), np.zeros(len(linear), bool)
     gradient = np.matvec(gram, multipliers) + linear
     low, high = (multipliers <= lower) & (gradient >= 0), (multipliers >= upper) & (gradient <= 0)
     low |= multipliers - lower < 1e-3 * gradient
@@ -61,11 +61,11 @@ def _active_set(
             lower == upper
         )
         now_high = np.where(high, gradient <= rounding, free & (multipliers > upper)) & ~now_low
-        solved = ((now_low == low) & (now_high == high)).all(axis=-1)
-        if solved.all():
+        is_solved = ((now_low == low) & (now_high == high)).all(axis=-1)
+        if is_solved.all():
             break
         low, high = now_low, now_high
-    return multipliers, solved
+    return multipliers, is_solved
 
 
 def _interior(gram: Array, linear: Array, lower: Array, upper: Array) -> Array:
@@ -108,4 +108,4 @@ def _solver(systems: Array) -> Callable[[Array], Array]:
     if systems.shape[-1] > _LARGE:
         with suppress(np.linalg.LinAlgError):
             return Definite.factorised(systems).solve
-    return partial(np.linalg.solve, systems)
+    return partial(solved, systems)
