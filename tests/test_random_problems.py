@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import fpkit as fp
-from tests.generator import check_seed
+from tests.generator import Generator, check_seed, value_of
 
 #: Two poles, a sign that fails, a real signal in complex interference, the square of a rate's
 #: square, a start at the zero of a square, and the square of a negated ratio.
@@ -49,6 +49,12 @@ def test_a_cost_that_is_only_small_beside_its_start_is_not_taken_for_zero():
     cost = cp.sqrt((cp.sum_squares(x) + 1e-12) / (1 + cp.square(x[0] / 1e9)))
     result = fp.solve(cp.Problem(cp.Minimize(cost), [cp.abs(x) <= 1e8]), step="conic")
     assert result.status != "optimal" or result.value == pytest.approx(1e-6, rel=1e-3)
+
+
+def test_the_range_of_an_affine_map_leaves_the_map_as_it_was():
+    """Its sparse matrix has unsorted indices, and both a sign's proof and a rate read it."""
+    problem = Generator(338).problem("scalar")
+    assert fp.solve(problem, max_iters=0).value == pytest.approx(value_of(problem), rel=1e-12)
 
 
 @pytest.mark.parametrize("seed", FADING)

@@ -122,7 +122,7 @@ class Linear:
     def matrix(self, node: cp.Expression) -> Recipe:
         """M, sparse or dense, such that an affine node's entries are M @ [point, 1]."""
         if id(node) not in self._matrices:
-            self._matrices[id(node)] = node, self._matrix(node)
+            self._matrices[id(node)] = node, self.data.defer(_canonical, self._matrix(node))
         return self._matrices[id(node)][1]
 
     def _matrix(self, node: cp.Expression) -> Recipe:
@@ -188,6 +188,14 @@ def scatter(values: Array, positions: Array, size: int) -> Array:
     total = np.zeros(size, np.result_type(values))
     np.add.at(total, positions, values)
     return total
+
+
+def _canonical(matrix: Matrix) -> Matrix:
+    """A sparse matrix shares its entries with its `.real`, but not its indices. SciPy sorts them in
+    place when it likes, and so would scramble one by sorting the other, unless they are sorted."""
+    if sparse.issparse(matrix):
+        matrix.sum_duplicates()
+    return matrix
 
 
 def _constant_matrix(value: Array, size: int) -> Matrix:
