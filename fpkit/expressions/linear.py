@@ -193,7 +193,7 @@ def scatter(values: Array, positions: Array, size: int) -> Array:
 def _canonical(matrix: Matrix) -> Matrix:
     """A sparse matrix shares its entries with its `.real`, but not its indices. SciPy sorts them in
     place when it likes, and so would scramble one by sorting the other, unless they are sorted."""
-    if sparse.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         matrix.sum_duplicates()
     return matrix
 
