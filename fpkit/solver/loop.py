@@ -65,7 +65,7 @@ class Climb:
         for begin in self.method.phases(iterates, chosen):
             if len(runs) == 1 and runs.endings[0] == Ending.STALLED:
                 self.growth.probe(members)
-                if runs.endings[0] == Ending.UNBOUNDED or runs.is_interrupted:
+                if runs.endings[0] != Ending.STALLED or runs.is_interrupted:
                     return
                 if (phase := begin(runs.best(members))) is None:
                     return

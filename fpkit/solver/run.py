@@ -46,6 +46,7 @@ class Ending(IntEnum):
     CALLBACK = auto()
     UNDEFINED = auto()
     UNBOUNDED = auto()
+    NEAR_A_POLE = auto()
     SOLVER_FAILED = auto()
     SEARCH_STALLED = auto()
     SEARCH_TOO_LONG = auto()

@@ -136,6 +136,10 @@ _REASONS = {
         "the next step overflows or has a singular denominator; the best point so far is kept"
     ),
     Ending.UNBOUNDED: "the objective grows without bound",
+    Ending.NEAR_A_POLE: (
+        "a denominator without noise has all but vanished, and rounding stops the gains; "
+        "there may be no optimum"
+    ),
     Ending.SOLVER_FAILED: "{failure}; the best point so far is kept",
 }
 _OBSTACLES = {

@@ -25,6 +25,8 @@ _MOST_RAYS = 32
 #: that distance.
 _ASIDE = 0.1
 _NEAR = 10.0 ** -np.arange(3, 9)
+#: A climb that gained steadily over so many of those decades and then stuck has found no optimum.
+_SUSPECT_DECADES = 2
 
 
 class Growth:
@@ -70,14 +72,20 @@ class Growth:
         """Look beyond these members' best points."""
         runs, method = self.runs, self.method
         members = members[np.isfinite(runs.merits[members])]
-        if not (members.size and (self.is_open or method.has_poles)) or method.has_ceiling:
+        if not (members.size and (self.is_open or method.has_poles)):
             return
-        best, launch = runs.best(members), self.launch
-        rises = rises_along_a_ray(method, best, any_pace=True)
+        best = runs.best(members)
+        decades = np.zeros(members.size, int)
         if method.has_poles:
-            for outside in _vantage_points(method, best, launch.points[members]):
-                rises |= are_at_a_pole(best.moved_to(outside), best)
-        runs.endings[members[rises]] = Ending.UNBOUNDED
+            for outside in _vantage_points(method, best, self.launch.points[members]):
+                decades = np.maximum(decades, _steady_decades(best.moved_to(outside), best))
+        has_stuck = np.isin(runs.endings[members], (Ending.STALLED, Ending.SETTLED))
+        rises = decades == _NEAR.size - 1
+        is_suspect = rises | (has_stuck & (decades >= _SUSPECT_DECADES))
+        runs.endings[members[is_suspect]] = Ending.NEAR_A_POLE
+        if not method.has_ceiling:
+            rises |= rises_along_a_ray(method, best, any_pace=True)
+            runs.endings[members[rises]] = Ending.UNBOUNDED
 
 
 def rises_along_a_ray(method: Method, iterates: Iterates, any_pace: bool) -> Array:
@@ -127,15 +135,18 @@ def _vantage_points(method: Method, best: Iterates, starts: Array) -> list[Array
     return [starts, best.region(method.region).project(ends + aside)]
 
 
-def are_at_a_pole(outside: Iterates, ends: Iterates) -> Array:
-    """Whether a denominator has collapsed, and each decade of the approach gained like the last."""
-    if not (found := outside.are_defined).any():
-        return found
-    found = found & ends.have_collapsed(outside)
-    if (members := np.flatnonzero(found)).size:
+def _steady_decades(outside: Iterates, ends: Iterates) -> Array:
+    """Where a denominator has collapsed: the decades of the approach that gained like the last."""
+    decades = np.zeros(len(ends.points), int)
+    if not outside.are_defined.any():
+        return decades
+    if (members := np.flatnonzero(outside.are_defined & ends.have_collapsed(outside))).size:
         points, back = ends.points[members], outside.points[members] - ends.points[members]
         ladder = [ends.moved_to(points + share * back, members).values for share in _NEAR]
         gains = np.diff(ladder, axis=0)
-        is_steady = (gains[1:] > gains[:-1] / 2).all(axis=0)
-        found[members] = is_steady & (gains[0] > _LEAST_GAIN * outside.scales[members])
-    return found
+        is_steady = [
+            gains[0] > _LEAST_GAIN * outside.scales[members],
+            *(gains[1:] > gains[:-1] / 2),
+        ]
+        decades[members] = np.logical_and.accumulate(is_steady).sum(axis=0)
+    return decades

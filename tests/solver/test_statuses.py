@@ -80,17 +80,18 @@ def test_power_control_over_a_noise_floor_is_bounded(decibels, copy):
     assert optimum(cp.Maximize(cp.sum(rates))) == pytest.approx(np.log1p(1 / noise.value))
 
 
-@pytest.mark.parametrize(
-    "outer", [cp.sum, cp.min, lambda sinrs: cp.sum(cp.log1p(sinrs)), cp.geo_mean]
-)
-@pytest.mark.parametrize("seed", range(3))
-def test_users_who_can_be_nulled_without_noise_have_no_optimum(outer, seed):
-    W = cp.Variable((4, 3), complex=True)
-    sinrs = fp.sinrs(gaussian(np.random.default_rng(seed), 3, 4) @ W, noise=0)
-    assert fp.solve(cp.Problem(cp.Maximize(outer(sinrs)), [cp.sum_squares(W) <= 1])).status in (
-        "unbounded",
-        "user_limit",
-    )
+@pytest.mark.parametrize("outer", [cp.sum, cp.min, cp.geo_mean, lambda rates: -cp.sum(1 / rates)])
+@pytest.mark.parametrize("streams", [1, 2])
+@pytest.mark.parametrize("seed", range(4))
+def test_users_who_can_be_nulled_without_noise_have_no_optimum(outer, streams, seed):
+    H = gaussian(np.random.default_rng(seed), 2 * streams, 4)
+    W = cp.Variable((4, 2 * streams), complex=True)
+    if streams == 2:
+        rates = fp.rates(H @ W, noise=0, antennas=2, streams=2)
+    else:
+        rates = cp.log1p(fp.sinrs(H @ W, noise=0))
+    result = fp.solve(cp.Problem(cp.Maximize(outer(rates)), [cp.sum_squares(W) <= 1]))
+    assert result.status in ("unbounded", "user_limit")
 
 
 FLOORS = {
