@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as _cp
 
-from fpkit.atoms import gram, rate, rates, ratio, sinrs
+from fpkit.atoms import gram, phasor, rate, rates, ratio, sinrs
 from fpkit.checks.cross_check import cross_check
 from fpkit.checks.report import Report
 from fpkit.checks.surrogate import Surrogate, surrogate
@@ -63,6 +63,7 @@ __all__ = [
     "from_sympy",
     "gram",
     "is_fp",
+    "phasor",
     "rate",
     "rates",
     "ratio",

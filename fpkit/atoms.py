@@ -210,10 +210,11 @@ def ratio(A: Operand, B: Operand) -> cp.Expression:
     Parameters
     ----------
     A : expression or array, shape (m, d) or (m,)
-        The numerator, affine in the variables. A vector counts as a column.
+        The numerator. A vector counts as a column.
     B : expression or array, shape (m, m)
-        The denominator: a Hermitian constant plus weighted grams of affine expressions,
-        from which some of its own parts may be subtracted.
+        The denominator, Hermitian and positive definite. The closed-form steps need an affine A,
+        and for B a constant plus weighted grams of affine expressions, from which some of its own
+        parts may be subtracted.
 
     Returns
     -------
@@ -286,3 +287,25 @@ def sinrs(received: Operand, noise: Operand = 1.0) -> cp.Expression:
         Real, of length K.
     """
     return Sinrs(_cast(received), _cast(noise), 1, 1)
+
+
+def phasor(angle: Operand) -> cp.Expression:
+    """exp(j · angle), entry by entry, which CVXPY's `exp` cannot build.
+
+    Parameters
+    ----------
+    angle : expression or array
+        Real, in radians. Any smooth function of the variables will do.
+
+    Returns
+    -------
+    cvxpy.Expression
+        Complex, of modulus 1 and of the angle's shape.
+    """
+    angle = _cast(angle)
+    if angle.is_complex():
+        raise DataError(
+            "phasor takes a real angle, and multiplies it by j itself. "
+            "For exp(1j * x) write phasor(x)."
+        )
+    return cp.nlp.cos(angle) + 1j * cp.nlp.sin(angle)

@@ -47,6 +47,12 @@ SCREENED_UNKNOWNS = 1024
 #: (candidates, iterations) with as many streams as antennas, and with more.
 SCREENING_IF_LOADED, SCREENING_IF_OVERLOADED = (2, 6), (6, 100)
 SCREENING_TOLERANCE = 1e-3
+#: Positions hop for so many rounds. In each, a start makes at least so many tries, and a few starts
+#: make so many together.
+HOP_ROUNDS, HOPS_EACH, HOPS = 12, 2, 4
+#: A try is the best of so many jumps, by a share of the range that lies within these decades. It climbs
+#: for so many iterations.
+JUMPS_DRAWN, HOP_DECADES, HOP_ITERATIONS = 12, (-1.3, -0.1), 3
 
 # MM steps
 
@@ -156,6 +162,25 @@ FEASIBILITY_PATIENCE, FEASIBILITY_PATIENCE_IF_NEAR, NEAR_FEASIBLE = 50, 300, 1e-
 SEARCHES, SEARCH_DECADES = 8, (-1, 3)
 #: The iterations after which a rise without end is looked for, beside the first and the last.
 UNBOUNDED_CHECKPOINTS = 32, 256, 1024
+#: A covariance or a power at rest is grown by each of these shares of its size. The climb goes on
+#: from the best of them, if that gains this share of tol times the scale.
+REGROWTH_SHARES, REGROWTH_GAIN = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8), 0.1
+
+# Discrete choices
+
+#: All choices are tried if they are at most so many. With continuous unknowns each takes a solve,
+#: and all solves together may have so many unknowns.
+ENUMERATED_POINTS, ENUMERATED_SOLVES, ENUMERATED_UNKNOWNS = 70_000, 256, 20_000
+#: The most numbers that judging a set of choices may take. Without a program a node counts so many.
+JUDGED_NUMBERS, NODE_NUMBERS = 20_000_000, 2000
+#: The relaxation is only rounded, so it is solved roughly.
+RELAXATION_ITERATIONS, RELAXATION_TOLERANCE = 100, 1e-3
+#: The most nodes that the mixed-integer solver may visit for one rounding.
+ROUNDING_NODES = 2000
+#: The most numbers that the chains of changes of one length may take. Of more, some are drawn.
+CHAIN_NUMBERS = 2_000_000
+#: A round solves for as many neighbours as have so many unknowns together, within these limits.
+SHORTLIST_UNKNOWNS, SHORTLIST = 4000, (6, 64)
 
 # Kernels
 

@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from fpkit.assembly.builder import Builder
 from fpkit.assembly.forms import Form, joined, total
-from fpkit.atoms import Gram, HermitianAtom
+from fpkit.atoms import HermitianAtom
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import (
@@ -25,7 +25,7 @@ from fpkit.expressions.jacobians import (
     spread,
 )
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.nodes import Probe, is_power
+from fpkit.expressions.nodes import Probe
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array, Index, compact
 from fpkit.program.operations import LOG_FLOOR, Copy, Divide, Function, Multiply
@@ -33,10 +33,12 @@ from fpkit.program.program import REAL_DATA
 
 
 class Unsupported(Exception):
-    """The expression has a part that a program cannot compute, or that has no bound."""
+    """The expression has a part that a program cannot compute."""
 
-    def __init__(self, node: cp.Expression | cp.Constraint) -> None:
-        super().__init__(f"{describe(node, 4)} has no closed-form bound")
+    def __init__(
+        self, node: cp.Expression | cp.Constraint, flaw: str = "has no closed-form bound"
+    ) -> None:
+        super().__init__(f"{describe(node, 4)} {flaw}")
 
 
 class Compiler:
@@ -53,7 +55,10 @@ class Compiler:
         self.inputs: tuple[list[Recipe], list[Recipe]] = [], []
         self.has_constraints = False  # whether any constraint is more than a simple set
         self.unproven_denominators: list[cp.Expression] = []
+        #: Affine matrices under a determinant, an inverse or an eigenvalue: a conic solver's cones.
+        self.cones: list[cp.Expression] = []
         self.probes: dict[Hashable, Form] = {}
+        self._smooth: set[int] = set()
         self._forms: dict[object, tuple[object, Form]] = {}
         for variable in self.layout.variables:
             width = self.layout.width(variable)
@@ -120,27 +125,23 @@ class Compiler:
                 return repeated.times(rows.constant).summed(length)
         return self.builder.product(rows, right, length)
 
-    def is_map(self, node: cp.Expression) -> bool:
-        """Whether the node is affine in each variable while the others are held."""
-        return self.tree.is_affine(node) or self.tree.factors(node) is not None
+    def square_matrix(self, node: cp.Expression) -> tuple[Form, tuple[int, ...]]:
+        """As an operand."""
+        if node.ndim != 2:
+            raise Unsupported(node)
+        if self.tree.is_affine(node):
+            self.cones.append(node)
+        return self.of(node).take(numbered(node.shape)), (1, *node.shape)
 
     def probe(self, form: Form) -> Form:
         """A copy of the form's real part, in which the Lagrangian's derivative can be read."""
         return self.builder.entrywise(Copy(), form.real())
 
-    def is_polynomial(self, root: cp.Expression) -> bool:
-        """Whether the node is made of sums, products and squares, which have bounds of any sign."""
-        tree = self.tree
-        nodes = () if self.is_map(root) else post_order([root], set())
-        return all(
-            tree.is_affine(node)
-            or tree.is_linear_atom(node)
-            or tree.is_product(node)
-            or type(node) in (Gram, cp.abs)
-            or is_power(node, 2)
-            or (type(node) is cp.quad_over_lin and tree.is_constant(node.args[1]))
-            for node in nodes
-        )
+    def require_smooth(self, root: cp.Expression) -> None:
+        """For a node that is wanted neither large nor small, so that no kink in it can be held."""
+        for node in () if self.tree.is_affine(root) else post_order([root], self._smooth):
+            if type(node) in _KINKS and not self.tree.is_constant(node):
+                raise Unsupported(node, f"has no derivative at its kink, in {describe(root, 4)}")
 
     def require_nonneg(self, node: cp.Expression) -> None:
         if not (self.builder.is_nonneg(self.of(node)) or _is_on_a_diagonal(node)):
@@ -260,10 +261,9 @@ def _cumulative_sum(compiler: Compiler, node: cp.Expression) -> Form:
 
 
 def _factors(compiler: Compiler, node: cp.Expression) -> None:
-    """Any product of real factors has a bound, and one of complex polynomials."""
-    is_complex = compiler.tree.is_product(node) and any(arg.is_complex() for arg in node.args)
-    if is_complex and not compiler.is_polynomial(node):
-        raise Unsupported(node)
+    """Only a real product presses a kink among its factors one way."""
+    if compiler.tree.is_product(node) and any(arg.is_complex() for arg in node.args):
+        compiler.require_smooth(node)
 
 
 def _multiply(compiler: Compiler, node: cp.Expression) -> Form:
@@ -278,10 +278,16 @@ def _divide(compiler: Compiler, node: cp.Expression) -> Form:
         inverse = compiler.recipe(data.apply(np.reciprocal, data.of(below)), below.is_complex())
         inverse = inverse if below.size in (1, node.size) else inverse.take(spread(below, node))
         return compiler.multiply(compiler.spread(above, node), inverse)
-    if above.is_complex() or below.is_complex():
-        raise Unsupported(node)
-    compiler.require_nonneg(below)
-    return compiler.divide(compiler.spread(above, node), compiler.spread(below, node))
+    numerator, denominator = compiler.spread(above, node), compiler.spread(below, node)
+    if below.is_complex():  # a / b = a conj(b) / |b|²
+        numerator = compiler.multiply(numerator, denominator.conjugate())
+        denominator = compiler.builder.square(denominator)
+    else:
+        compiler.require_nonneg(below)
+    if not (above.is_complex() or below.is_complex()):
+        return compiler.divide(numerator, denominator)
+    compiler.require_smooth(node)
+    return compiler.multiply(numerator, compiler.divide(Form.known(np.ones(1)), denominator.real()))
 
 
 def _matmul(compiler: Compiler, node: cp.Expression) -> Form:
@@ -312,6 +318,8 @@ def _kronecker(compiler: Compiler, node: cp.Expression) -> Form:
     pairs = zip(node.args, entries, strict=True)
     return compiler.multiply(*(compiler.of(arg).take(own.T) for arg, own in pairs))
 
+
+_KINKS = cp.max, cp.min, cp.maximum, cp.minimum, cp.norm_inf, cp.lambda_max
 
 _LINEAR: dict[type, Rule] = {
     AddExpression: _add,

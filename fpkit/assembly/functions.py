@@ -9,7 +9,7 @@ from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
-from fpkit.assembly.compiler import Compiler, Rule, Unsupported, matrix_entries
+from fpkit.assembly.compiler import Compiler, Rule, Unsupported
 from fpkit.assembly.forms import Form, joined, total
 from fpkit.expressions.jacobians import numbered, reduced_entries
 from fpkit.expressions.vetted import SCALAR_ATOMS
@@ -30,12 +30,11 @@ def _function(compiler: Compiler, name: str | float, form: Form) -> Form:
 
 
 def _scalar_function(compiler: Compiler, node: cp.Expression) -> Form:
-    """A function that is curved one way but not monotone has a bound in an affine argument only."""
     record, (argument,) = SCALAR_ATOMS[type(node)], node.args
-    if argument.is_complex() or (
-        record.bend and not (record.direction or compiler.is_map(argument))
-    ):
+    if argument.is_complex():
         raise Unsupported(node)
+    if record.bend and not record.direction:
+        compiler.require_smooth(argument)
     return _function(compiler, record.name, compiler.of(argument))
 
 
@@ -54,11 +53,9 @@ def _log(compiler: Compiler, node: cp.Expression) -> Form:
 
 
 def even(compiler: Compiler, node: cp.Expression) -> Form:
-    """The argument of a square or a norm. A complex entry of a Fisher matrix may be one."""
-    if node.is_complex() and not (
-        compiler.is_polynomial(node) or (node.size == 1 and matrix_entries(node))
-    ):
-        raise Unsupported(node)
+    """The argument of a square or a norm."""
+    if node.is_complex():
+        compiler.require_smooth(node)
     return compiler.of(node)
 
 
@@ -203,20 +200,14 @@ def _geometric_mean(compiler: Compiler, node: cp.Expression) -> Form:
 def _divergence(compiler: Compiler, node: cp.Expression) -> Form:
     """x log(x / y), as a rate over a variable bandwidth has it."""
     x, y = (compiler.spread(argument, node) for argument in node.args)
-    if not compiler.is_map(node.args[0]) or (
-        type(node) is cp.kl_div and not compiler.is_map(node.args[1])
-    ):
-        raise Unsupported(node)
+    compiler.require_smooth(node if type(node) is cp.kl_div else node.args[0])
     compiler.require_nonneg(node.args[1])
     entropy = compiler.multiply(x, _function(compiler, "log", compiler.divide(x, y)))
     return total([entropy, x.times(-1.0), y]) if type(node) is cp.kl_div else entropy
 
 
 def eigenvalues(compiler: Compiler, matrix: cp.Expression) -> Form:
-    if matrix.ndim != 2 or compiler.tree.is_affine(matrix):  # a true cone
-        raise Unsupported(matrix)
-    form = compiler.of(matrix).take(numbered(matrix.shape))
-    return compiler.builder.apply(Eigenvalues(), matrix.shape[:1], (form, (1, *matrix.shape)))
+    return compiler.builder.apply(Eigenvalues(), matrix.shape[:1], compiler.square_matrix(matrix))
 
 
 def _extreme_eigenvalue(sense: int, compiler: Compiler, node: cp.Expression) -> Form:

@@ -12,12 +12,15 @@ from fpkit.assembly import functions, term_forms
 from fpkit.assembly.compiler import Unsupported
 from fpkit.assembly.forms import Form, joined, total
 from fpkit.assembly.term_forms import TermCompiler
+from fpkit.errors import FormError
 from fpkit.expressions.data import Recipe
+from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.nodes import sides
 from fpkit.linalg import Array
 from fpkit.program.program import Instance, Program
 from fpkit.reading.model import Model, once_per_model
+from fpkit.reductions.symmetry import is_hermitian_throughout
 
 
 class Slack(NamedTuple):
@@ -35,9 +38,8 @@ class Compiled:
     inputs: tuple[list[Recipe], list[Recipe]]
     probes: dict[Hashable, slice]
     slacks: dict[Hashable, Slack]  # by the constraints' positions
-    unproven_denominators: list[
-        cp.Expression
-    ]  # the denominators that may be negative, for all that it knows
+    unproven_denominators: list[cp.Expression]  # that may be negative, for all that it knows
+    cones: list[cp.Expression]  # the affine matrices that a conic solver would keep definite
     shapes: dict[Recipe, tuple[int, ...]]  # of the inputs
     nonneg: set[Recipe]  # the inputs that it takes to be so
 
@@ -101,6 +103,12 @@ def _compile(model: Model, covered: set[int], nonneg: Array) -> Compiled:
             span = slice(first := 1 + len(equalities), first + slack.size)
             slacks[position] = Slack(span, is_logarithmic=slack is not probes[position])
             equalities += [equality] * slack.size
+    for quotient in compiler.inverted:
+        if not is_hermitian_throughout(model, quotient.args[1]):
+            raise FormError(
+                f"Cannot solve with {describe(quotient)}: its denominator is not Hermitian for all "
+                "values of the variables. Declare a covariance with hermitian=True or PSD=True."
+            )
     program = compiler.builder.finish(
         compiler.variables, outputs, np.array(equalities, bool), list(probes.values())
     )
@@ -114,6 +122,7 @@ def _compile(model: Model, covered: set[int], nonneg: Array) -> Compiled:
         spans,
         slacks,
         compiler.unproven_denominators,
+        compiler.cones,
         shapes,
         nonneg_inputs,
     )
@@ -141,8 +150,8 @@ def _slack(compiler: TermCompiler, constraint: cp.Constraint) -> tuple[Form, boo
     if (parts := sides(constraint)) is None:
         raise Unsupported(constraint)
     small, large, equality = parts
-    if equality and not (compiler.is_polynomial(small) and compiler.is_polynomial(large)):
-        raise Unsupported(constraint)
+    for side in (small, large) if equality else ():
+        compiler.require_smooth(side)
     shape = np.broadcast_shapes(small.shape, large.shape)
     below, above = _spread(compiler, small, shape), _spread(compiler, large, shape)
     is_floor = (

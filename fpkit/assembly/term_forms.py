@@ -18,6 +18,7 @@ from fpkit.expressions.definite import root
 from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.linear import Linear
+from fpkit.expressions.nodes import reshaped
 from fpkit.linalg import Array
 from fpkit.program.operations import Inverse, LogDet
 from fpkit.program.ratios import RatioMatrices, Ratios
@@ -33,7 +34,9 @@ class TermCompiler(Compiler):
 
     def __init__(self, linear: Linear, rules: dict[type, Rule], nonneg: Array) -> None:
         super().__init__(linear, rules, nonneg)
-        self.reader = TermReader(self.linear, blockwise=True)
+        self.reader = TermReader(self.linear, any_maps=True)
+        #: The ratios whose denominators are no sums of grams, and so may not be Hermitian.
+        self.inverted: list[cp.Expression] = []
         self._roots: dict[object, Form] = {}
 
     def sum_of(self, terms: Terms) -> Form:
@@ -73,6 +76,7 @@ class TermCompiler(Compiler):
         return self._roots[term.weight]
 
     def _affine(self, matrix: Affine) -> Form:
+        self.require_smooth(matrix.node)
         form = self.of(matrix.node)
         form = form if matrix.entries is None else form.take(matrix.entries.T)
         if matrix.right is None:
@@ -135,15 +139,8 @@ def _terms(compiler: TermCompiler, node: cp.Expression) -> Form | None:
     return None if terms is None else compiler.sum_of(terms)
 
 
-def _matrix(compiler: Compiler, node: cp.Expression) -> tuple[Form, tuple[int, ...]]:
-    """A square matrix as an operand. Functions of an affine one are left to the conic step."""
-    if node.ndim != 2 or compiler.tree.is_affine(node):
-        raise Unsupported(node)
-    return compiler.of(node).take(numbered(node.shape)), (1, *node.shape)
-
-
 def _inverse(compiler: Compiler, node: cp.Expression) -> Form:
-    inverse = compiler.builder.apply(Inverse(), node.shape, _matrix(compiler, node))
+    inverse = compiler.builder.apply(Inverse(), node.shape, compiler.square_matrix(node))
     return inverse.take(numbered(node.shape))
 
 
@@ -154,7 +151,7 @@ def _diagonal_sum(form: Form) -> Form:
 
 def _log_det(compiler: TermCompiler, node: cp.Expression) -> Form:
     return _terms(compiler, node) or compiler.builder.apply(
-        LogDet(), (), _matrix(compiler, node.args[0])
+        LogDet(), (), compiler.square_matrix(node.args[0])
     )
 
 
@@ -168,7 +165,7 @@ def _trace(compiler: TermCompiler, node: cp.Expression) -> Form:
 
 
 def _ratio(compiler: TermCompiler, node: cp.Expression) -> Form:
-    """Aᴴ B⁻¹ A as a term, or else with a matrix of terms for B, as in a Cramér-Rao bound."""
+    """Aᴴ B⁻¹ A as a term, or else with any matrix for B, as in a Cramér-Rao bound."""
     (numerator, denominator), is_trace = node.args, node.size == 1
     try:
         term = compiler.reader.matrix_term(Kind.TRACE, compiler.tree.data.one, node)
@@ -178,15 +175,15 @@ def _ratio(compiler: TermCompiler, node: cp.Expression) -> Form:
         form = compiler.term(term, None if is_trace else RatioMatrices())
         return form if is_trace else form.take(numbered(node.shape))
     m, columns = matrix_shape(numerator)[0], compiler.of(numerator)
-    solved = compiler.matmul(_inverse(compiler, denominator), columns, m)
+    compiler.inverted.append(node)
+    solved = compiler.matmul(_inverse(compiler, reshaped(denominator, (m, m))), columns, m)
     quotient = compiler.builder.product(columns.conjugate(), solved, m)
     return _diagonal_sum(quotient) if is_trace else quotient
 
 
 def _gram(compiler: Compiler, node: cp.Expression) -> Form:
     factor = node.args[0]
-    if not compiler.is_polynomial(factor):
-        raise Unsupported(node)
+    compiler.require_smooth(factor)
     if node.size == 1:
         return compiler.builder.square(compiler.of(factor)).summed(factor.size)
     rows = compiler.of(factor).take(numbered(matrix_shape(factor)))
@@ -195,7 +192,7 @@ def _gram(compiler: Compiler, node: cp.Expression) -> Form:
 
 def _users(compiler: TermCompiler, node: Rates) -> Form:
     (received, noise), users, m = node.args, node.size, node.antennas
-    compiler.reader.require_affine(received, node, "the received matrix")
+    compiler.require_smooth(received)
     form, width = compiler.of(received), received.shape[1]
     entries = numbered(received.shape).reshape(users, m, width).mT  # user, column, antenna
     is_own = np.zeros((users, width), bool)

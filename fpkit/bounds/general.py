@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import nonneg_wrap
-from cvxpy.constraints import PSD, SOC, FiniteSet
+from cvxpy.constraints import PSD, SOC
 
 from fpkit.assembly.sums import matrix_objective
 from fpkit.bounds.coefficients import BELOW, Bound
@@ -93,7 +93,7 @@ def general_form(model: Model) -> GeneralForm:
             unkept.append(constraint)
     for constraint in kept:
         constraint = with_arguments(constraint, [*map(definitions.apply, constraint.args)])
-        if constraint.is_dcp() and not isinstance(constraint, FiniteSet):
+        if constraint.is_dcp():
             convex.append(
                 with_arguments(constraint, [*map(with_matrix_fractions, constraint.args)])
             )
@@ -143,11 +143,8 @@ def _refusal(constraint: cp.Constraint) -> FormError:
     parts = sides(constraint)
     reason = "it is not convex"
     if parts and parts[2]:
-        reason += ", and does not just define a variable. Only inequalities have bounds: use >="
-    return FormError(
-        f"This problem needs the conic step, which cannot keep the constraint "
-        f"{describe(constraint)}: {reason}."
-    )
+        reason += ", and does not just define a variable"
+    return FormError(f"The conic step cannot keep the constraint {describe(constraint)}: {reason}.")
 
 
 class GeneralObjective:

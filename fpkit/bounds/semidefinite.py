@@ -28,20 +28,22 @@ from fpkit.expressions.linear import Linear
 from fpkit.expressions.nodes import is_power, reshaped
 from fpkit.expressions.tree import Tree, substitute
 from fpkit.linalg import Array, adjoint, as_matrix, hermitian_part
+from fpkit.reading.model import Model
 from fpkit.reading.scalars import squared_entries
+from fpkit.reductions.symmetry import is_hermitian_throughout
 
 #: Eigenvalues below this fraction of the largest are rounding.
 _ROUNDING = 1e-10
 
 
-def through_matrix(linear: Linear, node: cp.Expression, side: int) -> Bound | None:
+def through_matrix(model: Model, node: cp.Expression, side: int) -> Bound | None:
     """The bound on log det M or λ_min(M) from below, or on tr(Aᴴ M⁻¹ A) from above."""
-    tree, kind = linear.tree, type(node)
+    tree, kind = model.tree, type(node)
     wanted = {cp.log_det: BELOW, MatrixFrac: ABOVE, cp.lambda_max: ABOVE}.get(kind)
     if side != wanted or tree.is_affine(node.args[-1]):
         return None
     matrix = -node.args[0] if kind is cp.lambda_max else node.args[-1]
-    below = Minorant(linear, matrix, node)
+    below = Minorant(model, matrix, node)
     if kind is cp.log_det:
         bound = cp.log_det(below.bordered())
     elif kind is cp.lambda_max:
@@ -59,9 +61,9 @@ def through_matrix(linear: Linear, node: cp.Expression, side: int) -> Bound | No
 class Minorant:
     """T and the `rows` of S, for the Hermitian `matrix` that stands `within` an atom."""
 
-    def __init__(self, linear: Linear, matrix: cp.Expression, within: cp.Expression) -> None:
-        self.tree = linear.tree
-        self.layout = linear.layout
+    def __init__(self, model: Model, matrix: cp.Expression, within: cp.Expression) -> None:
+        self.tree = model.tree
+        self.layout = model.layout
         self.matrix = matrix
         self.within = within
         self._anchors: list[tuple[ComplexCoefficient, Callable[[Values], Array]]] = []
@@ -72,7 +74,8 @@ class Minorant:
         self.rows: list[cp.Expression] = []
         with suppress(MissingValueError):  # without numbers, only the form can be judged
             self.rows = self._bends(matrix)
-            self._require_hermitian()
+            if not is_hermitian_throughout(model, matrix):
+                raise self._refusal("it is not Hermitian")
             if not self.tree.parameters:
                 self.tree.convex_matrices[id(within)] = within
 
@@ -160,12 +163,6 @@ class Minorant:
             elif not squared_entries(tree, node):
                 raise self._refusal(f"{describe(node)} is neither quadratic nor a matrix ratio")
             yield node
-
-    def _require_hermitian(self) -> None:
-        point = np.random.default_rng(0).standard_normal(self.layout.size)
-        value = Evaluator(self.layout).at(point)[self.matrix]
-        if np.abs(value - adjoint(value)).max() > 1e-7 * np.abs(value).max():
-            raise self._refusal("it is not Hermitian")
 
     def _refusal(self, reason: str) -> FormError:
         return FormError(f"Cannot bound the matrix in {describe(self.within)}: {reason}.")

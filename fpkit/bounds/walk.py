@@ -54,7 +54,8 @@ class Walk:
     """Builds bounds. `bounds` collects their updates, and `signs` the conditions they rest on."""
 
     def __init__(self, model: Model, leaf_rule: LeafRule) -> None:
-        self.tree, self.leaf_rule, self.ranges = model.tree, leaf_rule, Ranges(model)
+        self.model, self.tree = model, model.tree
+        self.leaf_rule, self.ranges = leaf_rule, Ranges(model)
         self.bounds: list[Bound] = []
         self.signs: list[Sign] = []
         #: What must stay nonnegative to keep the domains of atoms that tangents have replaced.
@@ -121,7 +122,7 @@ class Walk:
             raise _not_entry_by_entry(self.tree, node)
         if (same := equivalent(self.ranges.linear, node)) is not None:
             return self.bound(same, side)
-        if (bound := through_matrix(self.ranges.linear, node, side)) is not None:
+        if (bound := through_matrix(self.model, node, side)) is not None:
             return self._use(bound)
         if type(node) is multiply and self.tree.is_product(node):
             return self._product(node, side)

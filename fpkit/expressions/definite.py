@@ -23,6 +23,12 @@ def is_hermitian(matrix: Array) -> bool:
     return bool(np.abs(matrix - adjoint(matrix)).max() <= ASYMMETRY * np.abs(matrix).max())
 
 
+def is_singular(matrix: Array) -> bool:
+    if np.count_nonzero(matrix) == np.count_nonzero(diagonal := matrix.diagonal()):
+        return not diagonal.all()
+    return bool(np.linalg.matrix_rank(matrix) < len(matrix))
+
+
 def semidefinite(matrix: Array, role: str, node: cp.Expression) -> Semidefinite:
     """Check the matrix that plays `role` in `node`, and take its square root."""
 
@@ -54,10 +60,7 @@ def log_determinant(matrix: Array, node: cp.Expression) -> Array:
     """log det of the constant inside a logarithm, which must be positive definite."""
     checked = semidefinite(matrix, "constant part", node)
     if checked.smallest == 0:
-        raise DataError(
-            f"Cannot bound {describe(node)}: its constant part is singular. "
-            "Write log_det(I + ratio(A, B)), with the identity or a positive definite matrix."
-        )
+        raise DataError(f"Cannot bound {describe(node)} as a rate: its constant part is singular.")
     return np.asarray(np.linalg.slogdet(checked.matrix)[1])
 
 

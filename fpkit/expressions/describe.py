@@ -10,7 +10,7 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_over_lin import quad_over_lin
-from cvxpy.constraints import Equality, Inequality
+from cvxpy.constraints import PSD, Equality, Inequality
 
 from fpkit.cvxpy_private import constant_name
 
@@ -38,8 +38,8 @@ def describe(node: cp.Expression | cp.Constraint, depth: int = 7) -> str:
         return f"<{'×'.join(map(str, node.shape))} array>"
     if not node.args or hasattr(node, "source"):
         return str(node.name())
-    if isinstance(node, Promote | broadcast_to) or (type(node) is cp.reshape and node.size == 1):
-        return describe(node.args[0], depth)
+    if (seen := _as_written(node)) is not node:
+        return describe(seen, depth)
     if depth == 0:
         return "…"
     shown = node.args if len(node.args) <= 4 else [*node.args[:2], None, node.args[-1]]
@@ -53,7 +53,9 @@ def describe(node: cp.Expression | cp.Constraint, depth: int = 7) -> str:
         return f"{_bracket(node.args[0], parts[0], AddExpression)} {node.OP_NAME} {right}"
     if isinstance(node, NegExpression):
         return f"-{_bracket(node.args[0], parts[0], AddExpression)}"
-    operand = _bracket(node.args[0], parts[0], AddExpression | BinaryOperator)
+    if isinstance(node, PSD):
+        return f"{parts[0]} >> 0"
+    operand = _bracket(node.args[0], parts[0], AddExpression | BinaryOperator | NegExpression)
     if isinstance(node, index | special_index):
         key = node.get_data()[-1]
         return f"{operand}[{', '.join(map(_subscript, key if type(key) is tuple else [key]))}]"
@@ -65,12 +67,24 @@ def describe(node: cp.Expression | cp.Constraint, depth: int = 7) -> str:
     return f"{name}({', '.join(parts[:1] if name == 'sum_squares' else parts)})"
 
 
+def as_factor(node: cp.Expression) -> str:
+    """The expression, in brackets if a product would need them."""
+    return _bracket(node, describe(node), AddExpression)
+
+
 def _is_one(node: cp.Expression) -> bool:
     return isinstance(node, cp.Constant) and node.shape == () and bool(node.value == 1)
 
 
+def _as_written(node: cp.Expression) -> cp.Expression:
+    """Without the broadcasts and reshapes that CVXPY puts around a scalar."""
+    while isinstance(node, Promote | broadcast_to) or (type(node) is cp.reshape and node.size == 1):
+        node = node.args[0]
+    return node
+
+
 def _bracket(node: cp.Expression, text: str, loose: type) -> str:
-    return f"({text})" if isinstance(node, loose) else text
+    return f"({text})" if isinstance(_as_written(node), loose) else text
 
 
 def _subscript(key: object) -> str:

@@ -64,13 +64,13 @@ _ATOMS: dict[Role, tuple[type, ...]] = {
 ATOMS = {kind: role for role, kinds in _ATOMS.items() for kind in kinds}
 
 CONSTRAINTS = frozenset(
-    {Inequality, Equality, cp.NonNeg, cp.Zero, *NON_POS}
+    {Inequality, Equality, cp.NonNeg, cp.Zero, cp.FiniteSet, *NON_POS}
     | {cp.PSD, cp.SOC, cp.ExpCone, cp.PowCone3D, cp.PowCone3DApprox, cp.PowConeND}
 )
 
 ATTRIBUTES = frozenset(
     {"nonneg", "nonpos", "pos", "neg", "bounds", "complex", "imag"}
-    | {"symmetric", "hermitian", "PSD", "NSD", "diag", "sparsity"}
+    | {"symmetric", "hermitian", "PSD", "NSD", "diag", "sparsity", "boolean", "integer"}
 )
 
 
@@ -91,11 +91,6 @@ def check_variable(variable: cp.Variable) -> None:
     for name, value in variable.attributes.items():
         if value is False or value is None or name in ATTRIBUTES:
             continue
-        if name in ("integer", "boolean"):
-            raise FormError(
-                f"The variable {variable.name()} is integer or boolean, and fpkit solves "
-                "continuous problems. Relax it to an interval and round afterwards."
-            )
         raise FormError(
             f"Cannot read the attribute {name!r} of {variable.name()}: fpkit has not been checked "
             "against it. Write it as a constraint."
@@ -106,7 +101,7 @@ def check_constraint(constraint: cp.Constraint) -> None:
     if type(constraint) not in CONSTRAINTS:
         raise FormError(
             f"Cannot read a constraint of the type {type(constraint).__name__}. fpkit keeps "
-            "<=, ==, >>, and second-order, exponential and power cones."
+            "<=, ==, >>, FiniteSet, and second-order, exponential and power cones."
         )
 
 

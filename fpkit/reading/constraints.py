@@ -13,13 +13,14 @@ from fpkit.expressions.jacobians import numbered, reduced_entries
 from fpkit.expressions.linear import Linear, Summand
 from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import CONSTANT
-from fpkit.linalg import Array, compact
+from fpkit.linalg import EPS, Array, compact
 from fpkit.reading import manifolds
 from fpkit.reading.scalars import Unmatched, divided_weight, squared_entries
 from fpkit.sets.balls import Balls
 from fpkit.sets.base import FeasibleSet
 from fpkit.sets.box import Box
 from fpkit.sets.budgets import Budgets
+from fpkit.sets.loads import Loads
 from fpkit.sets.region import Region
 
 
@@ -192,8 +193,9 @@ def assemble(size: int, *candidates: object) -> Region:
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     records, covered = dict(enumerate(candidates)), set[int]()
     coupled: dict[int, SetConstraint] = {}
-    for position, record in records.items():
-        if isinstance(record, SetConstraint) and record.is_real and record.sizes.all():
+    sums = {k: record for k, record in records.items() if isinstance(record, SetConstraint)}
+    for position, record in sorted(sums.items(), key=lambda pair: pair[1].degree):
+        if record.is_real and record.sizes.all():
             if (record.sizes == 1).all() and _tighten(record, lower, upper):
                 covered.add(position)
             else:
@@ -203,40 +205,43 @@ def assemble(size: int, *candidates: object) -> Region:
     sets: list[FeasibleSet] = [*manifolds.frames(records, taken, covered)]
     taken &= ~boxed
 
-    families: dict[tuple[int, bool], list[SetConstraint]] = {}
-    for position, record in sorted(coupled.items(), key=lambda pair: not pair[1].equality):
-        fits = _is_balls(record, boxed) if record.degree == 2 else _is_budgets(record, lower)
-        if fits and _claim(taken, record.coordinates):
+    families: dict[tuple[type, bool], list[SetConstraint]] = {}
+    for position, record in sorted(coupled.items(), key=lambda p: (not p[1].equality, p[0])):
+        if (kind := _kind(record, lower, boxed)) and _claim(taken, record.coordinates):
             covered.add(position)
-            families.setdefault((record.degree, record.equality), []).append(record)
-    for (degree, equality), members in families.items():
+            families.setdefault((kind, record.equality), []).append(record)
+    for (kind, equality), members in families.items():
         at, sizes, limits, weights = (
             np.concatenate([getattr(record, name) for record in members])
             for name in ("coordinates", "sizes", "limits", "weights")
         )
-        if degree == 2:
-            balls = Balls(compact(at), sizes, limits / weights[np.cumsum(sizes) - sizes], equality)
-            sets.append(manifolds.narrowed(balls, records, covered) if equality else balls)
-        else:
-            box = Box(compact(at), lower[at], upper[at])
+        box = Box(compact(at), lower[at], upper[at])
+        if kind is Budgets:
             sets.append(Budgets(box, sizes, weights, limits, equality))
+        elif kind is Loads:
+            sets.append(Loads(box, sizes, limits / weights[np.cumsum(sizes) - sizes], equality))
+        else:
+            balls = Balls(box.index, sizes, limits / weights[np.cumsum(sizes) - sizes], equality)
+            sets.append(manifolds.narrowed(balls, records, covered) if equality else balls)
     if (at := np.flatnonzero(boxed & ~taken)).size:
         sets.append(Box(compact(at), lower[at], upper[at]))
     return Region(size, sets, covered)
 
 
-def _is_balls(record: SetConstraint, boxed: Array) -> bool:
-    """Whether each row weights its squares alike, and none of their coordinates has a bound."""
-    first = record.weights[np.cumsum(record.sizes) - record.sizes]
-    is_round = (record.weights == first.repeat(record.sizes)).all()
-    return (
-        is_round and (record.equality or (first > 0).all()) and not boxed[record.coordinates].any()
-    )
+def _kind(record: SetConstraint, lower: Array, boxed: Array) -> type | None:
+    """The class of set that the rows are, if they are one.
 
-
-def _is_budgets(record: SetConstraint, lower: Array) -> bool:
-    """Whether each row has positive prices, for coordinates that are bounded below."""
-    return bool((record.weights > 0).all() and np.isfinite(lower[record.coordinates]).all())
+    Budgets have positive prices, for coordinates that are bounded below. A ball weights its squares
+    alike, and its coordinates have no bounds, or are all nonnegative.
+    """
+    at, weights = record.coordinates, record.weights
+    if record.degree == 1:
+        return Budgets if (weights > 0).all() and np.isfinite(lower[at]).all() else None
+    first = weights[np.cumsum(record.sizes) - record.sizes]
+    is_round = (np.abs(weights - first.repeat(record.sizes)) <= 8 * EPS * np.abs(weights)).all()
+    if not (is_round and (record.equality or (first > 0).all())):
+        return None
+    return Balls if not boxed[at].any() else Loads if (lower[at] >= 0).all() else None
 
 
 def _claim(taken: Array, coordinates: Array) -> bool:
@@ -251,12 +256,11 @@ def _tighten(rows: SetConstraint, lower: Array, upper: Array) -> bool:
     """Fold rows of one coordinate each into the bounds, if they describe intervals."""
     at, limits = rows.coordinates, rows.limits / rows.weights
     if rows.degree == 2:
-        if rows.equality or (rows.weights < 0).any():
-            return False
-        radii = np.sign(limits) * np.sqrt(np.abs(limits))
-        np.maximum.at(lower, at, -radii)
-        np.minimum.at(upper, at, radii)
-        return True
+        limits = np.sign(limits) * np.sqrt(np.abs(limits))
+        if not (lower[at] >= 0).all():  # or else a square rises with its base
+            if rows.equality or (rows.weights < 0).any():
+                return False
+            np.maximum.at(lower, at, -limits)
     above, below = rows.equality | (rows.weights > 0), rows.equality | (rows.weights < 0)
     np.minimum.at(upper, at[above], limits[above])
     np.maximum.at(lower, at[below], limits[below] + 0.0)

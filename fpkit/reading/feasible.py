@@ -56,6 +56,9 @@ def missed_by(values: Values, constraint: cp.Constraint, sizes: Array) -> float:
         if (miss <= 0).all():
             return 0.0
         return largest_share(miss, values.magnitude(small, sizes) + values.magnitude(large, sizes))
+    if isinstance(constraint, cp.FiniteSet):
+        entries, levels = (values[argument].ravel() for argument in constraint.args)
+        return largest_share(np.abs(entries[:, None] - levels).min(axis=1), np.abs(levels).max())
     if isinstance(constraint, PSD):  # CVXPY's residual drops the imaginary part
         matrix = values[constraint.expr] / diagonal_units(values, constraint.expr, sizes)
         if not np.isfinite(matrix).all():

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.constraints import PSD
 
 from fpkit.atoms import Gram, Ratio
 from fpkit.cvxpy_private import own_domain
@@ -23,10 +24,15 @@ from fpkit.reading.constraints import assemble, read_rows
 from fpkit.reading.memory import Memory
 from fpkit.reading.term_reader import TermReader
 from fpkit.reading.terms import Terms
+from fpkit.reductions.amplitudes import Amplitudes
+from fpkit.reductions.angles import Angles
 from fpkit.reductions.attributes import Attributes
 from fpkit.reductions.base import Answer, Formulation, Reduction, reduce
+from fpkit.reductions.covariances import Covariances
 from fpkit.reductions.epigraphs import Epigraphs
 from fpkit.reductions.extrema import Extrema
+from fpkit.reductions.grams import Grams
+from fpkit.reductions.hulls import Hulls
 from fpkit.reductions.scale import FreeScale
 from fpkit.reductions.schur import SchurComplements
 from fpkit.reductions.spellings import Spellings
@@ -36,9 +42,11 @@ Derived = TypeVar("Derived")
 
 
 #: The reductions that keep the variables. What they give is what is solved, checked and printed.
-READING = Attributes, Spellings, SchurComplements
+READING = Attributes, Hulls, Spellings, SchurComplements
+#: Those that put square roots in the place of covariances and powers, for a program.
+ROOTS = Covariances, Amplitudes, Grams, SchurComplements
 #: Those that change the variables or the dual values, for a program of general stages.
-ELIMINATIONS = Extrema, FreeScale, Epigraphs
+ELIMINATIONS = Angles, Extrema, FreeScale, Epigraphs
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,3 +202,14 @@ def eliminated(model: Model) -> Model:
     """The model after the reductions that change its variables."""
     problem, chain = reduce(model, ELIMINATIONS)
     return _read(model.stated, problem, model.chain + chain) if chain else model
+
+
+@once_per_model
+def in_roots(model: Model) -> Model:
+    """The model in the square roots of its covariances and powers; itself if it has none."""
+    if model.terms is not None and not any(isinstance(c, PSD) for c in model.constraints):
+        return model
+    earlier = tuple(step for step in model.chain if type(step) is not SchurComplements)
+    problem, chain = reduce(model.chain[-1].problem if earlier != model.chain else model, ROOTS)
+    has_changed = any(type(step) is not SchurComplements for step in chain)
+    return _read(model.stated, problem, earlier + chain) if has_changed else model

@@ -15,8 +15,8 @@ from fpkit.atoms import Gram, Rates, Ratio, Sinrs, matrix_shape
 from fpkit.errors import DataError, FormError
 from fpkit.expressions import definite
 from fpkit.expressions.data import Recipe
-from fpkit.expressions.describe import describe
-from fpkit.expressions.jacobians import is_selection, numbered
+from fpkit.expressions.describe import as_factor, describe
+from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.linear import Linear, Summand, scatter
 from fpkit.expressions.nodes import unbroadcast
 from fpkit.linalg import Array, hermitian_part
@@ -29,13 +29,12 @@ from fpkit.reading.terms import Part, PowerTerms, Term, Terms
 class TermReader:
     """Reads sums into `Terms`.
 
-    A sum of another shape raises `Unmatched`, and is left to the general rules. A matrix ratio
-    that no rule could bound raises `FormError`. A `blockwise` reader also takes numerators and
-    grams that are products of variables.
+    A sum of another shape raises `Unmatched`, and is left to the general rules. Numerators and the
+    factors of grams must be affine, unless the reader takes `any_maps` of the variables.
     """
 
-    def __init__(self, linear: Linear, blockwise: bool = False) -> None:
-        self.blockwise = blockwise
+    def __init__(self, linear: Linear, any_maps: bool = False) -> None:
+        self.any_maps = any_maps
         self.linear, self.tree, self.data = linear, linear.tree, linear.data
         self.scalars = ScalarReader(linear)
         self._heard: dict[int, Heard] = {}
@@ -144,7 +143,7 @@ class TermReader:
 
     def _user(self, kind: Kind, weight: Recipe, node: Rates, user: int) -> Term:
         data, (received, noise) = self.data, node.args
-        self.require_affine(received, node, "the received matrix")
+        self._require_map(received)
         if id(received) not in self._heard:
             self._heard[id(received)] = Heard(self.linear, received)
         rows, first = slice(user * node.antennas, (user + 1) * node.antennas), user * node.streams
@@ -184,7 +183,7 @@ class TermReader:
     ) -> tuple[Term, Recipe | None]:
         """log det(D + L M R) = log det D + log det(I + C M), with C = R D⁻¹ L."""
         data, order = self.data, node.args[0].shape[0]
-        if not constant.varies and not constant.value.any():
+        if not constant.varies and definite.is_singular(constant.value):
             raise Unmatched  # no rate, but a Fisher matrix
         if all(type(part) is Gram for _, part in moving):
             noise, signal = self._denominator(node.args[0], node)
@@ -213,25 +212,16 @@ class TermReader:
     ) -> Term:
         numerator, denominator = quotient.args
         below = self._denominator(denominator, quotient)
-        signal = Part(self.data.one, self._affine(numerator, quotient, "the numerator", right))
+        signal = Part(self.data.one, self._affine(numerator, right))
         return Term(kind, weight, (signal,), *below, quotient)
 
-    def _affine(
-        self, node: cp.Expression, within: cp.Expression, role: str, right: Recipe | None = None
-    ) -> Affine:
-        self.require_affine(node, within, role)
+    def _affine(self, node: cp.Expression, right: Recipe | None = None) -> Affine:
+        self._require_map(node)
         return Affine(self.linear, node, None, right)
 
-    def require_affine(self, node: cp.Expression, within: cp.Expression, role: str) -> None:
-        if not self.tree.is_affine(node):
-            if (culprit := self.tree.unfactored(node)) is None:
-                if self.blockwise:
-                    return
-                raise Unmatched
-            raise FormError(
-                f"Cannot bound {describe(within)}: {role} must be affine in each variable while "
-                f"the others are held, and {describe(culprit)} is not."
-            )
+    def _require_map(self, node: cp.Expression) -> None:
+        if not (self.any_maps or self.tree.is_affine(node)):
+            raise Unmatched
 
     def _denominator(self, node: cp.Expression, within: cp.Expression) -> Denominator:
         if id(node) not in self._denominators:
@@ -240,26 +230,11 @@ class TermReader:
 
     def _read_denominator(self, node: cp.Expression, within: cp.Expression) -> Denominator:
         constant, moving = self._matrix_sum(node, within)
-        parts: list[Part] = []
-        for weight, part in moving:
-            if type(part) is Gram:
-                parts.append(Part(weight, self._affine(part.args[0], within, "a gram's factor")))
-                continue
-            is_built = type(part) in (cp.real, Ratio) or is_selection(part)
-            if node.size > 1 and is_built and not self.tree.is_affine(part):
-                raise Unmatched  # from nonlinear entries, as a Fisher matrix is
-            try:
-                if node.size > 1:
-                    raise Unmatched
-                return self.scalars.sum_of_squares(node, 0, signed=True)
-            except Unmatched:
-                raise FormError(
-                    f"Cannot bound {describe(within)}: the denominator holds {describe(part)}, "
-                    "which is neither constant nor a gram, so it may not be positive definite. "
-                    "Write it as a constant plus grams. For powers p, make the amplitudes √p the "
-                    "variable q, as in fp.gram(G @ cp.diag(q))."
-                ) from None
-        return constant, tuple(parts)
+        if all(type(part) is Gram for _, part in moving):
+            return constant, tuple(Part(w, self._affine(part.args[0])) for w, part in moving)
+        if node.size > 1:
+            raise Unmatched
+        return self.scalars.sum_of_squares(node, 0, signed=True)
 
     def _matrix_sum(
         self, root: cp.Expression, denominator_of: cp.Expression | None = None
@@ -270,9 +245,9 @@ class TermReader:
         stack = [(data.one, root)]
         while stack:
             weight, node = stack.pop()
+            if denominator_of is not None and root.size > 1:
+                _refuse_scalar_noise(unbroadcast(node), shape[0], denominator_of)
             if self.tree.is_constant(node):
-                if denominator_of is not None and root.size > 1:
-                    _refuse_scalar_noise(unbroadcast(node), shape[0], denominator_of)
                 constants.append(data.product(weight, data.of(node)))
             elif type(node) is AddExpression and all(
                 a.shape == node.shape or a.size == node.size for a in node.args
@@ -339,7 +314,7 @@ def _refuse_scalar_noise(noise: cp.Expression, order: int, within: cp.Expression
     if noise.size == 1 and not noise.is_zero():
         raise FormError(
             f"Cannot bound {describe(within)}: the scalar {describe(noise)} is added to every "
-            f"entry of a {order}×{order} matrix. Write {describe(noise)} * np.eye({order})."
+            f"entry of a {order}×{order} matrix. Write {as_factor(noise)} * np.eye({order})."
         )
 
 

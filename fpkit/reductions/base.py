@@ -12,6 +12,21 @@ from fpkit.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)
+class Root:
+    """A `variable` that stands in for the user's `square`, which is `image` in terms of it."""
+
+    square: cp.Variable
+    variable: cp.Variable
+    image: cp.Expression
+    wording: str  # the same in a formula
+
+    @property
+    def order(self) -> int:
+        """That of a covariance. Powers are covariances of order one."""
+        return 1 if self.variable.is_nonneg() else self.variable.shape[0]
+
+
+@dataclass(frozen=True, eq=False)
 class Formulation:
     """Maximise `sense` times `objective` over the layout's variables, subject to `constraints`."""
 
@@ -22,6 +37,8 @@ class Formulation:
     constraints: tuple[cp.Constraint, ...]
     #: The convex constraints that atoms such as sqrt and log impose on their arguments.
     domain: tuple[cp.Constraint, ...]
+    #: The variables that are square roots of the user's.
+    roots: tuple[Root, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +46,9 @@ class Answer:
     """Points of one formulation, of shape (batch, size), and what is known at them.
 
     `probed` has the values of each `Probe` by its key, of shape (batch, entries). `duals` belong to
-    the first point. They have the constraints' dual values by position, and the Lagrangian's
-    derivatives in the probes by key. Entries are in column-major order.
+    the first point. They have the constraints' dual values by position, the Lagrangian's
+    derivatives in the probes by key, and for each `Root` the multiplier of its square's sign.
+    Entries are in column-major order.
     """
 
     points: Array
@@ -58,6 +76,12 @@ class Reduction(ABC):
     def invert(self, answer: Answer) -> Answer:
         """The old problem's answer from the new one's."""
         return answer
+
+
+def renumbered(duals: dict[Hashable, Array], positions: list[int]) -> dict[Hashable, Array]:
+    """By the old positions of the constraints that stayed. Those that were added are left out."""
+    kept = {positions[k]: duals[k] for k in range(len(positions)) if k in duals}
+    return {key: dual for key, dual in duals.items() if not isinstance(key, int)} | {**kept}
 
 
 def reduce(

@@ -13,7 +13,7 @@ from fpkit.expressions.layout import Layout
 from fpkit.expressions.nodes import Probe, reshaped, sides, unbroadcast
 from fpkit.expressions.tree import post_order, substitute, with_arguments
 from fpkit.linalg import Array
-from fpkit.reductions.base import Answer, Formulation, Reduction
+from fpkit.reductions.base import Answer, Formulation, Reduction, renumbered
 
 
 class Limit(NamedTuple):
@@ -77,7 +77,7 @@ class Epigraphs(Reduction):
         """A limit's dual value is the derivative in its probe."""
         points = np.empty((len(answer.points), self.problem.layout.size))
         points[:, self.coordinates] = answer.points
-        duals = {self.positions[k] if isinstance(k, int) else k: v for k, v in answer.duals.items()}
+        duals = renumbered(answer.duals, self.positions)
         for variable, sense, limits in self.found:
             points[:, self.problem.layout.span(variable)] = answer.probed[f"variable {variable.id}"]
             for limit in limits:

@@ -1,22 +1,30 @@
 """Recognise products of matrices that read the same from both ends, such as H X Xᴴ Hᴴ."""
 
+from collections.abc import Callable
 from functools import reduce
 from operator import matmul
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
+from cvxpy.atoms.affine.diag import diag_vec
+from cvxpy.atoms.affine.wraps import Wrap
 
-from fpkit.atoms import Gram
+from fpkit.atoms import Gram, Ratio
 from fpkit.expressions import definite
 from fpkit.expressions.data import signature
+from fpkit.expressions.jacobians import is_selection
+from fpkit.expressions.nodes import is_power, reshaped, unbroadcast
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import adjoint, hermitian_part
+from fpkit.reductions.identities import as_matrix_node, summands
 
 #: An expression under any number of transposes and conjugates: (base, transposed, conjugated).
 Factor = tuple[cp.Expression, bool, bool]
 #: Expressions, each with the sign, +1 or -1, that it takes in a sum.
 Signed = list[tuple[int, cp.Expression]]
+#: The atoms that take a definite matrix, and its position.
+MATRIX_ARGUMENTS = {Ratio: 1, cp.MatrixFrac: 1, cp.log_det: 0, cp.tr_inv: 0}
 
 
 def factor_of(node: cp.Expression, transposed: bool = False, conjugated: bool = False) -> Factor:
@@ -81,11 +89,74 @@ def roots_of(
             return []
         roots = [(sign, rows.H) for sign, rows in rows_of(tree, middle, node)]
         roots = roots or [(1, cp.Constant(np.zeros((middle.shape[0], 1))))]
+    elif half and len(between) == 1:
+        roots = roots_of_matrix(tree, _expression(between[0]))
     else:
         return []
     for factor in reversed(chain[:half]):
         roots = [(sign, _expression(factor) @ root) for sign, root in roots]
     return roots
+
+
+def roots_of_matrix(tree: Tree, matrix: cp.Expression, any_weights: bool = False) -> Signed:
+    """As `roots_of`, for a sum of grams, of Hermitian constants and of diagonals of squares.
+
+    Each may have a square for a weight, or with `any_weights` whatever is nonnegative.
+    """
+    found = []
+    for weight, part in summands(tree, matrix):
+        if not (roots := _roots_of_summand(tree, part, any_weights)):
+            return []
+        sign, size = (1 if weight > 0 else -1), abs(weight) ** 0.5
+        found += [(sign * own, root if size == 1 else size * root) for own, root in roots]
+    return found
+
+
+def _roots_of_summand(tree: Tree, node: cp.Expression, any_weights: bool) -> Signed:
+    def root_of(weight: cp.Expression) -> cp.Expression | None:
+        root = entrywise_root(tree, weight)
+        return cp.sqrt(weight) if root is None and any_weights and weight.is_nonneg() else root
+
+    if tree.is_constant(node):
+        is_known = node.is_psd() if tree.data.of(node).varies else is_form(tree, node, False)
+        return [(sign, rows.H) for sign, rows in rows_of(tree, node, node)] if is_known else []
+    base, transposed, conjugated = factor_of(node)
+    if base is not node or isinstance(node, Wrap):
+        roots = roots_of_matrix(tree, node.args[0] if base is node else base, any_weights)
+        return [
+            (sign, _expression((root, False, transposed != conjugated))) for sign, root in roots
+        ]
+    if type(node) is Gram:
+        return [(1, as_matrix_node(node.args[0]))]
+    if type(node) is diag_vec and not node.k and (root := root_of(node.args[0])) is not None:
+        return [(1, cp.diag(root))]
+    for position in {multiply: (0, 1), DivExpression: (1,)}.get(type(node), ()):
+        weight, other = unbroadcast(node.args[position]), node.args[1 - position]
+        roots = roots_of_matrix(tree, other, any_weights) if weight.size == 1 < other.size else []
+        if roots and (root := root_of(reshaped(weight, ()))) is not None:
+            return [(sign, type(node)(own, root)) for sign, own in roots]
+    return []
+
+
+def entrywise_root(
+    tree: Tree,
+    node: cp.Expression,
+    of_variable: Callable[[cp.Variable], cp.Expression | None] = lambda variable: None,
+) -> cp.Expression | None:
+    """z such that the node is |z|², if it is a product of squares and of nonnegative constants."""
+    if tree.is_constant(node):
+        if (recipe := tree.data.of(node)).varies:
+            return cp.sqrt(node) if node.is_nonneg() else None
+        is_nonneg = node.is_real() and recipe.value.min() >= 0
+        return cp.Constant(np.sqrt(recipe.value)) if is_nonneg else None
+    if isinstance(node, cp.Variable):
+        return of_variable(node)
+    if is_power(node, 2):
+        return node.args[0].args[0] if type(node.args[0]) is cp.abs else node.args[0]
+    if not (is_selection(node) or type(node) in (multiply, DivExpression)):
+        return None
+    roots = [entrywise_root(tree, argument, of_variable) for argument in node.args]
+    return None if any(root is None for root in roots) else node.copy(roots)
 
 
 def mirrored(tree: Tree, left: Factor, right: Factor, transposed: bool) -> bool:

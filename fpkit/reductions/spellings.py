@@ -15,7 +15,7 @@ from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
-from fpkit.atoms import Gram, matrix_shape
+from fpkit.atoms import Gram
 from fpkit.caching import cached
 from fpkit.expressions.jacobians import sources
 from fpkit.expressions.nodes import is_power, reshaped, unbroadcast
@@ -28,6 +28,7 @@ from fpkit.reductions.products import (
     factor_of,
     mirrored,
     roots_of,
+    roots_of_matrix,
     rows_of,
     vector_chain,
 )
@@ -47,16 +48,23 @@ class Spellings(Reduction):
             problem, objective=respelt(problem.objective), constraints=tuple(constraints)
         )
 
+    def nodes(self) -> list[cp.Expression]:
+        """Those that are looked at, arguments first."""
+        return self.problem.tree.nonlinear
+
+    def respelt(self, node: cp.Expression) -> cp.Expression | None:
+        rule = SPELLINGS.get(type(node))
+        return rule(self.problem.tree, node) if rule else None
+
     @cached
     def changed(self) -> dict[int, cp.Expression]:
         """By id, the nodes whose standard spelling is another."""
-        tree, changed = self.problem.tree, dict[int, cp.Expression]()
-        for original in tree.nonlinear:
+        changed = dict[int, cp.Expression]()
+        for original in self.nodes():
             node = original
             if changed:
                 node = with_arguments(node, [changed.get(id(arg), arg) for arg in node.args])
-            rule = SPELLINGS.get(type(node))
-            if rule and (respelt := rule(tree, node)) is not None:
+            if (respelt := self.respelt(node)) is not None:
                 node = reshaped(respelt, original.shape)
             if node is not original:
                 changed[id(original)] = node
@@ -75,7 +83,7 @@ def _matrix_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     left, right = node.args
     if not left.ndim == right.ndim == 1:
         roots = roots_of(tree, chain_of(tree, (node, False, False)), node)
-        return _signed_sum([(sign, Gram(root)) for sign, root in roots]) if roots else None
+        return signed_sum([(sign, Gram(root)) for sign, root in roots]) if roots else None
     if (entrywise := _entrywise_product(tree, multiply(left, right))) is not None:
         return cp.sum(entrywise)
     return _form_between_vectors(tree, node, node.is_real())
@@ -89,7 +97,7 @@ def _form_between_vectors(tree: Tree, node: cp.Expression, real_part: bool) -> c
         chain = vector_chain(tree, left, as_row=True) + vector_chain(tree, right, as_row=False)
     else:
         return None
-    return _energy(roots) if (roots := roots_of(tree, chain, node, real_part)) else None
+    return energy(roots) if (roots := roots_of(tree, chain, node, real_part)) else None
 
 
 def _trace_of_product(
@@ -105,7 +113,7 @@ def _trace_of_product(
     chain = chain_of(tree, factor_of(left)) + chain_of(tree, factor_of(right, transposed=True))
     for turn in range(len(chain)):
         if roots := roots_of(tree, chain[turn:] + chain[:turn], node, real_part or node.is_real()):
-            return _energy(roots)
+            return energy(roots)
     return None
 
 
@@ -121,9 +129,9 @@ def _real_part(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     return None
 
 
-def _energy(roots: Signed) -> cp.Expression:
+def energy(roots: Signed) -> cp.Expression:
     """The trace of Σ sign · R Rᴴ."""
-    return _signed_sum([(sign, cp.sum_squares(root)) for sign, root in roots])
+    return signed_sum([(sign, cp.sum_squares(root)) for sign, root in roots])
 
 
 def _entrywise_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -137,19 +145,20 @@ def _entrywise_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
 
 
 def _trace(tree: Tree, node: cp.Expression) -> cp.Expression | None:
-    """trace(gram(X))."""
-    return cp.sum_squares(node.args[0].args[0]) if type(node.args[0]) is Gram else None
+    """Of a sum of grams."""
+    roots = roots_of_matrix(tree, node.args[0]) if node.size == 1 else []
+    return energy(roots) if roots else None
 
 
 def _diagonal(tree: Tree, node: cp.Expression) -> cp.Expression | None:
-    """diag(gram(X)), or any entries of that diagonal, such as the antennas' powers."""
-    if type(gram := node.args[0]) is not Gram or gram.size == 1:
+    """Any entries of the diagonal of a sum of grams, such as the antennas' powers."""
+    matrix = node.args[0]
+    if matrix.ndim != 2 or not 1 < matrix.shape[0] == matrix.shape[1] >= node.size:
         return None
-    columns, rows = np.divmod(sources(node), gram.shape[0])
-    if (rows != columns).any():
+    columns, rows = np.divmod(sources(node), matrix.shape[0])
+    if (rows != columns).any() or not (roots := roots_of_matrix(tree, matrix)):
         return None
-    factor = reshaped(gram.args[0], matrix_shape(gram.args[0]))
-    return cp.sum_squares(factor[rows], axis=1)
+    return signed_sum([(sign, cp.sum_squares(root[rows], axis=1)) for sign, root in roots])
 
 
 def _squared_norm(tree: Tree, node: cp.Expression) -> cp.Expression | None:
@@ -173,10 +182,10 @@ def _squares(
 ) -> cp.Expression:
     """xᴴ P x as sums of squares."""
     roots = [(sign, rows @ vector) for sign, rows in rows_of(tree, matrix, node)]
-    return _energy(roots) if roots else cp.Constant(0.0)
+    return energy(roots) if roots else cp.Constant(0.0)
 
 
-def _signed_sum(parts: Signed) -> cp.Expression:
+def signed_sum(parts: Signed) -> cp.Expression:
     first, *rest = (part if sign > 0 else -part for sign, part in parts)
     return sum(rest, first)
 

@@ -12,17 +12,18 @@ import numpy as np
 from fpkit.bounds.general import general_form
 from fpkit.cvxpy_private import undone_on_refusal
 from fpkit.errors import FPError, MissingValueError
+from fpkit.reading.choices import Choices, is_discrete
 from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.model import read
 from fpkit.solver.audit import audit_if_due
 from fpkit.solver.convex import ConvexSolve, goes_to_cvxpy, is_convex
+from fpkit.solver.discrete.driver import DiscreteSolve
 from fpkit.solver.driver import Solve
 from fpkit.solver.options import Options, reject_unknown
 from fpkit.solver.planning import prepare
 from fpkit.solver.result import Progress, Result
 
 
-@reads_a_problem
 def solve(
     problem: cp.Problem,
     algorithm: str = Options.algorithm,
@@ -93,6 +94,15 @@ def solve(
         *(algorithm, curvature, step, max_iters, tol, time_limit),
         *(starts, seed, warm_start, solver, callback, verbose),
     )
+    return solved(problem, options)
+
+
+@reads_a_problem
+def solved(problem: cp.Problem, options: Options) -> Result:
+    """`solve`, once its options are checked."""
+    if is_discrete(problem):
+        with np.errstate(all="ignore"), undone_on_refusal(problem, problem.variables()):
+            return DiscreteSolve(problem, options, solved).result()
     if goes_to_cvxpy(problem, options):
         with undone_on_refusal(problem, problem.variables()):
             return ConvexSolve(problem, options, partial(_climb, problem)).result()
@@ -156,6 +166,8 @@ def _is_accepted(problem: cp.Problem) -> bool:
     try:
         with np.errstate(all="ignore"):
             prepare(model, Options())
+        if is_discrete(problem):
+            Choices(model)
     except MissingValueError:
         if model.terms is None or None in model.rows:
             general_form(model)

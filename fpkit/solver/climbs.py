@@ -71,7 +71,7 @@ class Climbs:
             self._climb_alone(self.starts.drawn())
             further -= 1
         if batched is not None and not self._must_stop():
-            points = np.array([self.starts.draw(spread=True) for _ in range(further)])
+            points = self.starts.further(further)
             self._climb_together(batched, points, first if batched is self.method else None)
 
     def _first_start(self, given: Array) -> Start:

@@ -16,6 +16,7 @@ from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array, dense
+from fpkit.reading.choices import is_discrete
 from fpkit.reductions.attributes import implied
 from fpkit.solver.audit import flaw
 from fpkit.solver.options import Options
@@ -40,9 +41,9 @@ def is_convex(problem: cp.Problem) -> bool:
     return bool(
         isinstance(problem, cp.Problem)
         and problem.objective.is_dcp()
-        and all(c.is_dcp() and not isinstance(c, cp.FiniteSet) for c in problem.constraints)
+        and all(constraint.is_dcp() for constraint in problem.constraints)
         and problem.variables()
-        and not problem.is_mixed_integer()
+        and not is_discrete(problem)
     )
 
 
@@ -180,9 +181,7 @@ class ConvexSolve:
             answer.solution.status = cp.OPTIMAL_INACCURATE
 
     def _own_options(self) -> Options:
-        limit = self.options.time_limit
-        left = None if limit is None else max(limit - self.clock.elapsed(), 0.0)
-        return replace(self.options, step="conic", time_limit=left)
+        return replace(self.options, step="conic", time_limit=self.clock.left())
 
     def _point(self, answer: _Solved) -> Array:
         point = np.empty(self.layout.size)

@@ -108,12 +108,12 @@ class Solve:
         own = np.array([member])
         note_residuals(method, runs, own)
         duals = {}
-        if status == cp.OPTIMAL:
-            method.model.memory.remember(runs.points[member])
-            if self.problem.constraints:
-                multipliers = None if runs.multipliers is None else runs.multipliers[member]
-                duals = method.duals(runs.best(own), multipliers)
+        if status == cp.OPTIMAL and self.problem.constraints:
+            multipliers = None if runs.multipliers is None else runs.multipliers[member]
+            duals = method.duals(runs.best(own), multipliers)
         answer = method.answer(runs.points[own], duals)
+        if status == cp.OPTIMAL:
+            method.model.memory.remember(method.model.restrict(answer.points[0]))
         if status != cp.INFEASIBLE_INACCURATE:
             self.layout.store(answer.points[0] if np.isfinite(value) else None)
         self._leave(status, value, answer.duals)

@@ -9,8 +9,8 @@ from fpkit.errors import SolverError
 from fpkit.linalg import Array
 from fpkit.solver.method import Iterates, Method, Phase
 from fpkit.solver.options import Options
-from fpkit.solver.run import ROUNDING, Clock, Ending, Entry, Runs
-from fpkit.solver.stopping import StoppingRule
+from fpkit.solver.run import AT_REST, ROUNDING, Clock, Ending, Entry, Runs
+from fpkit.solver.stopping import StoppingRule, note_residuals
 from fpkit.solver.unbounded import Growth
 
 #: Sees a lone member's record after each iteration, with the point of the history's last entry.
@@ -38,6 +38,7 @@ class Climb:
         self.runs, self.launch, self.observe = runs, launch, observe
         self.rule = StoppingRule(method, options, runs, launch.scales)
         self.growth = Growth(method, runs, launch)
+        self.regrown_at = np.full(len(runs), -np.inf)  # the values
 
     def run(self, chosen: bool = False) -> Runs:
         """`chosen` says that fpkit picked the starts."""
@@ -47,9 +48,9 @@ class Climb:
             self.growth.judge_start()
         try:
             self._run_phases(members, iterates, chosen)
-            while (members := np.flatnonzero(runs.endings == Ending.RESTART)).size:
-                runs.endings[members] = Ending.RUNNING
-                self._run_phases(members, runs.best(members), chosen=False)
+            while (again := self._restarted() or self._regrown()) is not None:
+                runs.endings[again[0]] = Ending.RUNNING
+                self._run_phases(*again, chosen=False)
         except SolverError as failure:
             runs.endings[:], runs.failure = Ending.SOLVER_FAILED, str(failure)
         finally:
@@ -58,6 +59,26 @@ class Climb:
         if runs.iterations[0] and runs.endings[0] not in _UNCONFIRMED and not self.clock.is_up():
             self.method.confirm(runs.best(np.zeros(1, int)))
         return runs
+
+    def _restarted(self) -> tuple[Array, Iterates] | None:
+        members = np.flatnonzero(self.runs.endings == Ending.RESTART)
+        return (members, self.runs.best(members)) if members.size else None
+
+    def _regrown(self) -> tuple[Array, Iterates] | None:
+        """The members that a lost rank has trapped, if they have gained since it last did."""
+        runs, tol = self.runs, self.options.tol
+        if not self.method.model.roots or runs.is_interrupted:
+            return None
+        has_gained = runs.values > self.regrown_at + tol * self.launch.scales
+        if not (members := np.flatnonzero(np.isin(runs.endings, AT_REST) & has_gained)).size:
+            return None
+        self.regrown_at[members] = runs.values[members]
+        note_residuals(self.method, runs, members)
+        multipliers = None if runs.multipliers is None else runs.multipliers[members]
+        starts = self.launch.points[members]
+        trapped, points = self.method.regrown(runs.best(members), multipliers, starts, tol)
+        members = members[trapped]
+        return (members, runs.start.moved_to(points, members)) if members.size else None
 
     def _run_phases(self, members: Array, iterates: Iterates, chosen: bool) -> None:
         """Members go on to the next phase when they are spent; a lone one also when it stalls."""

@@ -119,6 +119,12 @@ class Method(ABC, Generic[Points]):
     def duals(self, solution: Points, multipliers: Array | None) -> dict[Hashable, Array]:
         """The dual values at one stationary point, by the constraints' positions."""
 
+    def regrown(
+        self, solutions: Points, multipliers: Array | None, starts: Array, tol: float
+    ) -> tuple[Array, Array]:
+        """Those that are stationary in the roots but not in their squares, and new starts."""
+        return np.zeros(0, int), solutions.points[:0]
+
     def answer(self, points: Array, duals: dict[Hashable, Array] | None = None) -> Answer:
         """Points, and the first one's dual values, in terms of the user's problem."""
         return self.model.invert(Answer(points, self.probed(points), duals or {}))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import PSD
 
 from fpkit import tuning
 from fpkit.assembly.compiler import Unsupported
@@ -27,7 +28,7 @@ from fpkit.program.sums.matrix_stage import MatrixSums
 from fpkit.program.sums.stage import FusedStage
 from fpkit.program.sums.terms import Kind
 from fpkit.reading.blocks import blocks_of
-from fpkit.reading.model import Model, eliminated
+from fpkit.reading.model import Model, eliminated, in_roots
 from fpkit.reading.slacks import slack_terms
 from fpkit.reading.terms import Terms
 from fpkit.sets.arcs import Arcs
@@ -35,6 +36,7 @@ from fpkit.sets.orthonormal import Orthonormal
 from fpkit.sets.region import Region
 from fpkit.solver.conic_method import conic_method, transforms_of
 from fpkit.solver.conic_steps import ConicSteps
+from fpkit.solver.hopping import positions_of
 from fpkit.solver.method import Method
 from fpkit.solver.options import Options
 from fpkit.solver.program_method import ProgramMethod
@@ -84,17 +86,31 @@ def prepare(model: Model, options: Options, clock: Clock | None = None) -> Setup
     clock = clock or Clock(None)
     found: Setup | str = _ASKED
     if wanted in ("auto", "exact", "projected", "multipliers"):
-        found = _on_a_fused_stage(model, options, clock, wanted)
+        found = _on_a_fused_stage(for_programs(model, options), options, clock, wanted)
     if isinstance(found, str) and wanted in ("auto", "weighted"):
-        found = _on_general_stages(model, options, clock, found)
+        found = _on_general_stages(for_programs(model, options), options, clock, found)
     if isinstance(found, str) and wanted in ("auto", "conic"):
-        found = Setup(*conic_method(model, options, clock, found))
+        found = _by_conic_steps(model, options, clock, found)
     if isinstance(found, str):
         asked = (
             f"algorithm {options.algorithm!r}" if options.is_inverse_free else f"step {wanted!r}"
         )
         raise OptionError(f"The {asked} does not fit this problem: {found}. Use 'auto'.")
-    return found
+    changes = tuple(root.wording for root in found.method.model.roots)
+    return found._replace(plan=replace(found.plan, changes=changes))
+
+
+def for_programs(model: Model, options: Options) -> Model:
+    """The model in square roots, unless a conic solver is asked for, or has true cones to keep."""
+    if options.step == "conic" or (rooted := in_roots(model)) is model:
+        return model
+    if options.step == "auto" and not options.is_inverse_free:
+        has_cones = any(isinstance(c, PSD) for c in rooted.constraints) and all(
+            c.is_dcp() for c in model.constraints if isinstance(c, PSD)
+        )
+        if options.solver or has_cones or _is_convex(model):
+            return model
+    return rooted
 
 
 def as_it_ran(plan: Plan, phases: Iterable[str]) -> Plan:
@@ -223,7 +239,24 @@ def _maximiser(
     return ProjectedStep(region, options.curvature), f"{why}, but {region.name} can be projected on"
 
 
-def _on_general_stages(model: Model, options: Options, clock: Clock, reason: str) -> Setup | str:
+def _by_conic_steps(model: Model, options: Options, clock: Clock, reason: str) -> Setup:
+    """What has no conic bound after all goes to a program, even if that serves its cones badly."""
+    try:
+        return Setup(*conic_method(model, options, clock, reason))
+    except (FormError, LimitError) as refusal:
+        if options.step == "auto":
+            insisting, why = replace(options, step="weighted"), "the conic step has no bound for it"
+            found = _on_general_stages(in_roots(model), insisting, clock, why, is_last=True)
+            if isinstance(found, Setup):
+                return found
+            if isinstance(refusal, FormError) and options.algorithm == "auto":
+                raise FormError(f"{refusal} No other step fits either: {found}.") from None
+        raise
+
+
+def _on_general_stages(
+    model: Model, options: Options, clock: Clock, reason: str, is_last: bool = False
+) -> Setup | str:
     by_itself = options.step == "auto"
     if options.algorithm != "auto":
         return reason if by_itself else "it belongs to the algorithm 'auto'"
@@ -235,6 +268,8 @@ def _on_general_stages(model: Model, options: Options, clock: Clock, reason: str
         found = compiled(model)
     except Unsupported as obstacle:
         return str(obstacle)
+    if found.cones and not is_last:
+        return f"{describe(found.cones[0], 4)} must stay in a cone"
     program, structure = found.program, _structure(model, found.program, region, clock)
     method = ProgramMethod(
         model, options, structure, found.instance(), region, found.probes, compiled=found
@@ -287,6 +322,7 @@ def _structure(
     model: Model, program: Program, region: Region, clock: Clock, linearises: bool = True
 ) -> Structure:
     nonneg = region.bounds()[0] >= 0
+    nonneg[positions_of(model)] = False  # which move by steps, and not by factors
     return Structure(
         program, model.layout.spans, region.is_convex, nonneg, linearises, clock.deadline
     )

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from fpkit import tuning
 from fpkit.assembly.programs import Compiled
 from fpkit.linalg import Array
 from fpkit.program.evaluation import Evaluation
@@ -24,6 +25,7 @@ from fpkit.solver.iterates import ProgramIterates
 from fpkit.solver.method import Begin, Method, Phase
 from fpkit.solver.mm_phases import PaperSteps, RestartedSteps, maximised
 from fpkit.solver.options import Options
+from fpkit.solver.regrowth import Regrowth
 from fpkit.solver.sqp_phases import MultiplierPhase, SqpPhase
 from fpkit.sqp.constraints import pressed_kinks
 from fpkit.sqp.structure import Structure
@@ -123,13 +125,22 @@ class ProgramMethod(Method[ProgramIterates]):
         if isinstance(solution, Certified):
             return {**solution.steps.duals(solution.state)}
         here = solution.here
-        weights = np.ones(here.outputs.shape)
-        if multipliers is not None:
-            weights[0, 1:] = multipliers[: weights.size - 1]
+        weights = _weights(here, None if multipliers is None else multipliers[None])
         lagrangian = here.gradients(weights, pressed_kinks(here)[0])
         probed = here.duals(lagrangian)[0]
         found = {position: probed[span] for position, span in self.probes.items()}
-        return found | set_duals(self.model, self.region, here.points[0], lagrangian.point[0])
+        of_sets = set_duals(self.model, self.region, here.points[0], lagrangian.point[0])
+        if not self.model.roots:
+            return found | of_sets
+        regrowth = Regrowth(self.model, self.region, here, weights, here.points)
+        return found | of_sets | regrowth.multipliers()
+
+    def regrown(
+        self, solutions: ProgramIterates, multipliers: Array | None, starts: Array, tol: float
+    ) -> tuple[Array, Array]:
+        weights = _weights(solutions.here, multipliers)
+        regrowth = Regrowth(self.model, self.region, solutions.here, weights, starts)
+        return regrowth.regrown(solutions.scales, tuning.REGROWTH_GAIN * tol)
 
     def probed(self, points: Array) -> dict[Hashable, Array]:
         wanted = {key: span for key, span in self.probes.items() if not isinstance(key, int)}
@@ -167,3 +178,11 @@ class ProgramMethod(Method[ProgramIterates]):
             held[part.index] = self.structure.program.has_products
         signals = self.structure.signals if held.any() else []
         return zero_forcing(self.instance, points, not is_plain, signals, held)
+
+
+def _weights(here: Evaluation, multipliers: Array | None) -> Array:
+    """Those of the outputs in the Lagrangian."""
+    weights: Array = np.ones(here.outputs.shape)
+    if multipliers is not None:
+        weights[:, 1:] = multipliers[:, : weights.shape[1] - 1]
+    return weights

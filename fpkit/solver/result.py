@@ -34,6 +34,10 @@ class Plan:
     constraints : str
         What keeps the constraints: ``"projection"`` if all are simple sets, and otherwise
         ``"linearisation"``, ``"multipliers"`` or ``"cones"``.
+    changes : tuple of str
+        The changes of variables that fpkit made, such as ``"Q = gram(root(Q))"``.
+    choices : str
+        With discrete variables: whether all choices were tried, or how they were searched.
     """
 
     algorithm: str
@@ -44,16 +48,21 @@ class Plan:
     blocks: tuple[tuple[str, ...], ...] = ()
     kernel: str = "cvxpy"
     constraints: str = "cones"
+    changes: tuple[str, ...] = ()
+    choices: str = ""
 
     def __str__(self) -> str:
-        blocks = "; ".join(", ".join(block) for block in self.blocks)
-        return (
-            f"algorithm     {self.algorithm}\n"
-            f"transforms    {', '.join(self.transforms) or 'none'}\n"
-            f"step          {self.step}: {self.reason}\n"
-            f"kernel        {self.kernel}, with constraints by {self.constraints}\n"
-            f"acceleration  {self.acceleration}" + (f"\nblocks        {blocks}" if blocks else "")
-        )
+        rows = {
+            "algorithm": self.algorithm,
+            "transforms": ", ".join(self.transforms) or "none",
+            "step": f"{self.step}: {self.reason}",
+            "kernel": f"{self.kernel}, with constraints by {self.constraints}",
+            "acceleration": self.acceleration,
+            "blocks": "; ".join(", ".join(block) for block in self.blocks),
+            "changes": ", ".join(self.changes),
+            "choices": self.choices,
+        }
+        return "\n".join(f"{name:14}{text}" for name, text in rows.items() if text)
 
 
 @dataclass(frozen=True)

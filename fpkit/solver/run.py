@@ -27,6 +27,10 @@ class Clock:
     def is_up(self) -> bool:
         return self.limit is not None and self.elapsed() >= self.limit
 
+    def left(self) -> float | None:
+        """The limit for a solve within this one."""
+        return None if self.limit is None else max(self.limit - self.elapsed(), 0.0)
+
     @property
     def deadline(self) -> float:
         """The reading of `perf_counter` at which time is up."""

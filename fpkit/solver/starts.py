@@ -10,6 +10,7 @@ from fpkit.errors import DomainError
 from fpkit.linalg import Array
 from fpkit.solver import screening
 from fpkit.solver.convex_starts import ConvexStarts, undefined
+from fpkit.solver.hopping import Hopping, positions_of
 from fpkit.solver.method import Iterates, Method
 from fpkit.solver.options import Options
 from fpkit.solver.run import Clock
@@ -65,7 +66,13 @@ class Starts:
         """fpkit's own first start: with the default seed, a draw that the data have turned."""
         drawn = self.drawn(spread=False).iterates
         start = Turning(self.method, self.options, self.clock).turned(drawn)
+        if (points := self.hopping.hopped(start.points)) is not start.points:
+            start = start.moved_to(points)
         return Start(start, start, chosen=True)
+
+    def further(self, count: int) -> Array:
+        """Points for a batch, after the first."""
+        return self.hopping.hopped(np.array([self.draw(spread=True) for _ in range(count)]))
 
     def drawn(self, spread: bool = True) -> Start:
         """A random start in the domain: if need be nearer to zero, with one sign, or projected."""
@@ -104,8 +111,12 @@ class Starts:
     def draw(self, spread: bool, signed: bool = True) -> Array:
         """A random point of the region."""
         point, (lower, upper) = self.region.draw(self.rng), self.region.bounds()
+        if (at := positions_of(self.model)).size:  # no end of a position's range is special
+            even = lower[at] + self.rng.uniform(size=at.size) * (upper - lower)[at]
+            point[at] = np.where(np.isfinite(even), even, point[at])
         if not spread and self.options.seed == 0:  # near the middle of a box around zero
             around = (lower < 0) & (upper > 0) & np.isfinite(upper - lower)
+            around[at] = False
             point[around] = (point + 3 * (lower + upper))[around] / 7
         if (unknown := np.isnan(point)).any():
             shares = self.rng.uniform(0.5, 1, point.size)
@@ -115,6 +126,7 @@ class Starts:
             point[unknown] = guess[unknown]
         if spread:
             floor = np.where(lower >= 0, lower, point)
+            floor[at] = point[at]
             decades = self.rng.uniform(-tuning.START_DECADES, _OVERSHOOT, point.size)
             point = floor + (point - floor) * 10**decades
         return self.region.project(point)
@@ -152,6 +164,10 @@ class Starts:
     @cached
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.options.seed)
+
+    @cached
+    def hopping(self) -> Hopping:
+        return Hopping(self.method, self.options, self.clock, self.rng)
 
     @cached
     def sizes(self) -> Array:

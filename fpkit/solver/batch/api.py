@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fpkit.reading.entry import within_limits
 from fpkit.reading.model import read
+from fpkit.solver.api import solved
 from fpkit.solver.batch.draws import Draws
 from fpkit.solver.batch.driver import Batch
 from fpkit.solver.batch.result import BatchResult
@@ -49,4 +50,6 @@ def solve_batch(
         If the form, an option or an array's shape is refused.
     """
     reject_unknown(options)
-    return Batch(problem, Draws(read(problem), draws), Options(**options), progress).result()
+    return Batch(
+        problem, Draws(read(problem), draws), Options(**options), solved, progress
+    ).result()

@@ -1,7 +1,8 @@
 """One call of `solve_batch`: chunks of draws on the cores, and one by one those that are left."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -19,21 +20,25 @@ from fpkit.errors import (
     SolverError,
 )
 from fpkit.linalg import Array
+from fpkit.reading.choices import is_discrete
+from fpkit.reading.model import eliminated
 from fpkit.reading.plateaus import plateaus_of
-from fpkit.solver.api import solve
 from fpkit.solver.audit import audit
 from fpkit.solver.batch.draws import Draws
 from fpkit.solver.batch.groups import DrawGroup, GroupStarts, groups
 from fpkit.solver.batch.result import BatchResult
 from fpkit.solver.convex import goes_to_cvxpy
+from fpkit.solver.hopping import positions_of
 from fpkit.solver.loop import Climb
 from fpkit.solver.options import Options
-from fpkit.solver.planning import as_it_ran, prepare
+from fpkit.solver.planning import as_it_ran, for_programs, prepare
 from fpkit.solver.program_method import ProgramMethod
-from fpkit.solver.result import Plan
+from fpkit.solver.result import Plan, Result
 from fpkit.solver.run import Clock, Ending, Runs
 from fpkit.solver.stopping import note_residuals, stop_reason
 from fpkit.threads import block_parallelism, each
+
+Solver = Callable[[cp.Problem, Options], Result]
 
 REFUSED = "refused"
 #: The data of this many chunks are gathered at a time, and then go to the threads.
@@ -47,7 +52,17 @@ _TRIFLE = 2**25
 
 
 class Batch:
-    def __init__(self, problem: cp.Problem, draws: Draws, options: Options, progress: bool) -> None:
+    """`solve` takes the draws that go one by one."""
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        draws: Draws,
+        options: Options,
+        solve: Solver,
+        progress: bool = False,
+    ) -> None:
+        self.solve = solve
         self.problem, self.draws, self.options, self.model = problem, draws, options, draws.model
         self.clock, count = Clock(options.time_limit), draws.count
         _check_memory(count, self.model.layout.size)
@@ -100,12 +115,10 @@ class Batch:
 
     def _alone(self, draw: int) -> None:
         self.draws.select(draw)
-        given = {field.name: getattr(self.options, field.name) for field in fields(Options)}
-        if self.clock.limit is not None:
-            given["time_limit"] = max(self.clock.limit - self.clock.elapsed(), 0.0)
+        options = replace(self.options, time_limit=self.clock.left())
         with left_as_it_was(self.problem, self.model.layout.variables):
             try:
-                result = solve(self.problem, **given)
+                result = self.solve(self.problem, options)
             except MissingValueError:
                 raise
             except FPError as refusal:
@@ -122,11 +135,14 @@ class Batch:
     def _all_together(self) -> int:
         """Gives the number of draws that have ended. The others are left for `_alone`."""
         waiting = np.flatnonzero(self.statuses == "")
-        if self.options.verbose or self.options.callback or waiting.size < 2:
+        is_watched = self.options.verbose or self.options.callback
+        if is_watched or waiting.size < 2 or is_discrete(self.problem):
             return 0
+        model = eliminated(for_programs(self.model, self.options))
         with block_parallelism(_CHUNKS), np.errstate(all="ignore"):
-            for group in groups(self.draws, waiting, self._is_late):
-                if group.draws.size > 1 and (method := self._method(group.draws)):
+            for group in groups(model, self.draws, waiting, self._is_late):
+                method = self._method(group.draws) if group.draws.size > 1 else None
+                if method and method.model is model and not positions_of(model).size:
                     self._in_chunks(method, group)
         return int(np.count_nonzero(self.statuses[waiting] != ""))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpkit.errors import DataError, DomainError
 from fpkit.linalg import Array
-from fpkit.reading.model import eliminated
+from fpkit.reading.model import Model
 from fpkit.sets.region import Region
 from fpkit.solver.batch.draws import Draws
 from fpkit.solver.options import Options
@@ -37,9 +37,10 @@ class DrawGroup(NamedTuple):
         return Region.stacked([self.regions[kind] for kind in kinds]).take(members)
 
 
-def groups(draws: Draws, waiting: Array, must_stop: Callable[[], bool]) -> Iterator[DrawGroup]:
-    """A draw whose region is empty or refused is in none."""
-    model = eliminated(draws.model)
+def groups(
+    model: Model, draws: Draws, waiting: Array, must_stop: Callable[[], bool]
+) -> Iterator[DrawGroup]:
+    """By the sets of this model. One whose region is empty or refused is in none."""
     firsts, kinds = draws.distinct(list(model.regions), waiting)
     for begin in range(0, firsts.size, _REGIONS):
         alike: dict[Hashable, dict[int, Region]] = {}

@@ -1,0 +1,1 @@
+"""Problems with discrete variables: enumerate, or else relax, round and search locally."""

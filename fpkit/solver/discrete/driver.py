@@ -1,0 +1,149 @@
+"""One call of `solve` with discrete variables: its reporting, and what it leaves in them."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from fpkit.conic.nearest import Infeasible
+from fpkit.cvxpy_private import record_outcome, record_stats
+from fpkit.errors import FPError
+from fpkit.linalg import Array
+from fpkit.reading.model import read
+from fpkit.solver.audit import audit
+from fpkit.solver.discrete.held import Solver
+from fpkit.solver.discrete.search import Search
+from fpkit.solver.driver import SOLVER_NAME
+from fpkit.solver.duals import store_dual
+from fpkit.solver.options import Options
+from fpkit.solver.result import Progress, Result
+from fpkit.solver.run import Clock
+
+
+class DiscreteSolve:
+    """An iteration is a round of the search that gains."""
+
+    def __init__(self, problem: cp.Problem, options: Options, solve: Solver) -> None:
+        self.problem, self.options, self.clock = problem, options, Clock(options.time_limit)
+        self.model = read(problem)
+        self.layout, self.sense = self.model.layout, self.model.sense
+        self.search = Search(self.model, options, self.clock, solve)
+        self.history: list[tuple[float, float]] = []  # values and times
+
+    def result(self) -> Result:
+        try:
+            status, reason = self._searched()
+        except Infeasible:
+            status, reason = cp.INFEASIBLE, "no choice meets the constraints"
+        except FPError:
+            raise
+        except BaseException:  # Ctrl-C, or an error in the callback
+            if np.isfinite(self.search.best.value):
+                self._leave(cp.USER_LIMIT, self.sense * self.search.best.value, self._point())
+            raise
+        result = self._report(status, reason)
+        if self.options.verbose:
+            print(f"{result.plan}\n\n{result}\n{result.stop_reason}")
+        return result
+
+    def _searched(self) -> tuple[str, str]:
+        """The status, and the same in words."""
+        search, options, given = self.search, self.options, self.layout.current()
+        for count, _ in enumerate(search.rounds(given if options.warm_start else given * np.nan)):
+            if np.isfinite(search.best.value) and self._is_asked_to_stop():
+                return cp.USER_LIMIT, "the callback asked to stop"
+            if (
+                count >= options.max_iters
+                and search.best.value > -np.inf
+                and not search.is_exhaustive
+            ):
+                return cp.USER_LIMIT, f"reached max_iters = {options.max_iters}"
+        if search.best.value == np.inf:
+            return cp.UNBOUNDED, "the objective grows without bound"
+        if search.best.value == -np.inf:
+            return cp.INFEASIBLE_INACCURATE, (
+                "no choice that was tried meets the constraints. This is no proof that there is "
+                "none: try more starts, or a feasible one"
+            )
+        if self.clock.is_up() and (search.unsettled or not search.is_exhaustive):
+            return cp.USER_LIMIT, f"reached time_limit = {options.time_limit:g} s"
+        if search.is_exhaustive:
+            return cp.OPTIMAL, "no other choice did better"
+        return cp.OPTIMAL, "no single change or swap that was tried gains"
+
+    def _is_asked_to_stop(self) -> bool:
+        """Note the best value, and show it to the callback."""
+        value, time = self.sense * self.search.best.value, self.clock.elapsed()
+        self.history.append((value, time))
+        if self.options.callback is None or len(self.history) == 1:
+            return False
+        self.layout.store(self._point())
+        answer = self.options.callback(Progress(len(self.history) - 1, value, time, 0))
+        return answer is True or answer is np.True_
+
+    def _point(self) -> Array:
+        search = self.search
+        if search.held:
+            return search.best.point
+        completed = search.relaxation.completed(search.best.point)
+        return np.where(search.choices.is_chosen, search.best.point, completed)
+
+    def _report(self, status: str, reason: str) -> Result:
+        """The continuous variables of the best choice are solved once more, for their dual values."""
+        search, plan = self.search, self.search.relaxation.plan
+        value, residual, duals = self.sense * search.best.value, np.nan, {}
+        point = self._point() if np.isfinite(value) else None
+        if point is not None and search.held:
+            quiet = replace(self.options, starts=1, callback=None, verbose=False)
+            last = search.held.solve_from(
+                point,
+                replace(
+                    quiet,
+                    max_iters=quiet.max_iters * (status == cp.OPTIMAL),
+                    time_limit=self.clock.left(),
+                ),
+            )
+            plan, residual = last.plan, last.stationarity
+            if np.isfinite(last.value):
+                point, value = search.held.solution(point), last.value
+            if status == cp.OPTIMAL != last.status:
+                status, reason = cp.USER_LIMIT, f"with the best choice, {last.stop_reason}"
+            duals = (
+                {k: c.dual_value for k, c in search.held.constraints.items()}
+                if status == cp.OPTIMAL
+                else {}
+            )
+        elif point is not None:
+            residual = 0.0
+        if point is not None:
+            audit(self.problem, self.model, point, value)
+            self.history[-1] = value, self.clock.elapsed()
+        self._leave(status, value, point, duals)
+        values, times = np.reshape(self.history, (-1, 2)).T
+        return Result(
+            value,
+            status,
+            reason,
+            values,
+            times,
+            residual,
+            replace(plan, reason="the discrete variables are held", choices=self._how()),
+            np.full(self.options.starts, value),
+            (("local search", len(values) - 1),) * (len(values) > 1),
+        )
+
+    def _how(self) -> str:
+        search, count = self.search, len(self.search.tried)
+        if not search.is_exhaustive:
+            return "not all were tried: the relaxation was rounded, and then searched locally"
+        doubts = f", but {search.unsettled:,} of them to no sure end" * bool(search.unsettled)
+        return f"all {count:,} were tried{doubts}"
+
+    def _leave(
+        self, status: str, value: float, point: Array | None, duals: dict | None = None
+    ) -> None:
+        self.layout.store(point)
+        for position, constraint in enumerate(self.problem.constraints):
+            store_dual(constraint, (duals or {}).get(position))
+        record_outcome(self.problem, self.layout.variables, status, value)
+        record_stats(self.problem, SOLVER_NAME, self.clock.elapsed(), max(len(self.history) - 1, 0))
