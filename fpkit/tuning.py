@@ -12,6 +12,8 @@ FEW_UNKNOWNS = 100
 BATCH_UNKNOWNS = 4096
 #: Above this size, constraints on sums go to the augmented Lagrangian, which needs no Jacobian.
 MANY_UNKNOWNS = 20_000
+#: So they do on general stages if they are more than this, together with the sets' own.
+MANY_CONSTRAINTS = 1000
 #: A fused stage takes each transmitter by itself, which is slow above this many small ones.
 MANY_VARIABLES = 16
 #: Above this order, an eigendecomposition of written-out maps costs more than it gains.
@@ -50,8 +52,8 @@ SCREENING_TOLERANCE = 1e-3
 #: Positions hop for so many rounds. In each, a start makes at least so many tries, and a few starts
 #: make so many together.
 HOP_ROUNDS, HOPS_EACH, HOPS = 12, 2, 4
-#: A try is the best of so many jumps, by a share of the range that lies within these decades. It climbs
-#: for so many iterations.
+#: A try is the best of so many jumps, by a share of the range that lies within these decades. It
+#: climbs for so many iterations.
 JUMPS_DRAWN, HOP_DECADES, HOP_ITERATIONS = 12, (-1.3, -0.1), 3
 
 # MM steps
@@ -173,12 +175,16 @@ REGROWTH_SHARES, REGROWTH_GAIN = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8), 0.1
 ENUMERATED_POINTS, ENUMERATED_SOLVES, ENUMERATED_UNKNOWNS = 70_000, 256, 20_000
 #: The most numbers that judging a set of choices may take. Without a program a node counts so many.
 JUDGED_NUMBERS, NODE_NUMBERS = 20_000_000, 2000
-#: The relaxation is only rounded, so it is solved roughly.
-RELAXATION_ITERATIONS, RELAXATION_TOLERANCE = 100, 1e-3
+#: The relaxation and the trials of a local search are solved to this tolerance, in so many steps.
+ROUGH, RELAXATION_ITERATIONS, TRIAL_ITERATIONS = 1e-3, 30, 60
+#: One that is too large for a batch is solved once for so many starts.
+STARTS_FOR_EACH_RELAXATION = 4
 #: The most nodes that the mixed-integer solver may visit for one rounding.
 ROUNDING_NODES = 2000
 #: The most numbers that the chains of changes of one length may take. Of more, some are drawn.
 CHAIN_NUMBERS = 2_000_000
+#: The share of the way to the middle of its levels by which an entry is softened.
+SOFTENING = 0.03
 #: A round solves for as many neighbours as have so many unknowns together, within these limits.
 SHORTLIST_UNKNOWNS, SHORTLIST = 4000, (6, 64)
 

@@ -170,9 +170,9 @@ class Generator:
         Z, noise = self.affine(A.shape[0]), np.eye(A.shape[0])
         forms = [
             lambda: fp.rate(A, B - fp.gram(Z + 1)),
-            lambda: fp.rate(cp.multiply(A, A), B),
+            lambda: fp.rate(cp.pos(real(A)), B),
             lambda: fp.rate(A, fp.gram(Z) - noise),
-            lambda: fp.rate(A, noise + fp.gram(cp.abs(Z))),
+            lambda: fp.rate(A, noise + fp.gram(cp.minimum(real(Z), 1))),
             lambda: fp.rate(A + np.nan, B),
             lambda: cp.sum(cp.cumprod(real(A[:, 0]))),
         ]

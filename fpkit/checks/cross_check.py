@@ -10,18 +10,23 @@ import numpy as np
 from fpkit.bounds import matrix_bounds
 from fpkit.checks.report import Check, Report, flaws_of
 from fpkit.checks.second_opinion import second_opinion
-from fpkit.checks.surrogate import MatrixBounds, PowerBounds, Update, bounds_at, by_block
+from fpkit.checks.surrogate import MatrixBounds, PowerBounds, Update, bounds_at
 from fpkit.checks.verify import point_of
+from fpkit.checks.views import by_block, view_of
 from fpkit.conic.scaling import Scaled
 from fpkit.conic.solvers import SOLVED, run
+from fpkit.errors import FormError
 from fpkit.expressions.calculus import Evaluator
+from fpkit.expressions.nodes import sides
 from fpkit.linalg import Array, adjoint, energy, hermitian_part, inner, square_root
+from fpkit.reading.choices import is_discrete
 from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.feasible import FEASIBLE, Constraints
 from fpkit.reading.model import Model, read
 from fpkit.sets.balls import Balls
 from fpkit.solver.options import Options
 from fpkit.solver.planning import prepare
+from fpkit.solver.result import Plan
 from fpkit.steps.exact import ExactStep
 from fpkit.steps.separable import SeparableStep
 
@@ -63,11 +68,19 @@ def cross_check(
     model = read(problem)
     point, checks, count = point_of(model, seed), [], 0
     with np.errstate(all="ignore"):
-        if step := _step_to_compare(model):
-            checks += second_opinion(problem, step, solver, seed)
-        for label, own, part in by_block(model, point):
+        plan = prepare(model, Options()).plan
+        try:
+            view = view_of(model, point, wants_roots=bool(plan.changes))
+        except FormError as refusal:
+            return Report(
+                "Cross-check", [Check("all steps", None, {}, f"It has no bounds. {refusal}")], ""
+            )
+        has_no_subproblem = _has_no_subproblem(model, plan) or is_discrete(problem)
+        if has_no_subproblem or plan.changes:
+            checks += second_opinion(problem, plan.step, solver, seed)
+        for label, own, part in by_block(view.model, view.point):
             bounds = bounds_at(own, part, curvature)
-            for name, parts in ({} if step else _steps(bounds)).items():
+            for name, parts in ({} if has_no_subproblem else _steps(bounds)).items():
                 checks.append(_step(own, bounds, label + name, *parts, solver))
             updates, count = bounds.updates(_MOST_TERMS)
             small = [u for u in updates if 2 * u.auxiliary.size <= MOST_UNKNOWNS]
@@ -83,14 +96,18 @@ def cross_check(
             else "the steps already go through CVXPY, and no bound has an update of Y or Γ"
         ) + ", so there is nothing to compare; verify checks the bounds"
         checks.append(Check("steps and updates", None, {}, remark))
-    return Report("Cross-check", checks, f"Gaps are relative. The reference is {solver}.")
+    remarks = (
+        view.remark,
+        "Discrete variables were held. No choice was judged." * is_discrete(problem),
+    )
+    note = f"Gaps are relative. The reference is {solver}."
+    return Report("Cross-check", checks, note, region="\n".join(filter(None, remarks)))
 
 
-def _step_to_compare(model: Model) -> str | None:
-    """The plan's step, if it has no subproblem that CVXPY could solve in its place."""
-    step = prepare(model, Options()).plan.step
+def _has_no_subproblem(model: Model, plan: Plan) -> bool:
+    """Whether the plan's step has none that CVXPY could solve in its place."""
     is_curved = any(not (part.is_convex or isinstance(part, Balls)) for part in model.region.sets)
-    return step if step == "weighted" or is_curved else None
+    return plan.step == "weighted" or is_curved
 
 
 #: The point that a step gives, and the expression that it should maximise.
@@ -155,7 +172,7 @@ def _step(
     level, attained = (evaluator.at(point).number(expression) for point in (bounds.point, ours))
     state = bounds if isinstance(bounds, PowerBounds) else bounds.root.state(bounds.point)
     scale = state.scale + abs(attained - level) or 1.0
-    relaxed = [c if c.is_dcp() else _relaxed(c) for c in model.constraints]
+    relaxed = _convex_hull(model)
     gain = (scaled.expression(expression) - level) / scale
     reference = cp.Problem(cp.Maximize(gain), [*map(scaled.constraint, relaxed), *scaled.extra])
     if (status := run(reference, solver)) not in SOLVED:
@@ -165,9 +182,19 @@ def _step(
     return _compared(name, (theirs - attained) / scale, violation)
 
 
-def _relaxed(sphere: cp.Constraint) -> cp.Constraint:
-    left, right = sphere.args
-    return left <= right if left.is_convex() and right.is_concave() else right <= left
+def _convex_hull(model: Model) -> list[cp.Constraint]:
+    """Of simple sets: a sphere becomes its ball, and a floor on a square one on its root."""
+    found = [constraint for constraint in model.constraints if constraint.is_dcp()]
+    others = [sides(constraint) for constraint in model.constraints if not constraint.is_dcp()]
+    for left, right, is_equality in filter(None, others):
+        if is_equality:
+            found.append(
+                left <= right if left.is_convex() and right.is_concave() else right <= left
+            )
+    lower = model.region.bounds()[0]
+    if (at := np.flatnonzero(lower > 0)).size:
+        found.append(model.layout.expression()[at] >= lower[at])
+    return found
 
 
 def _auxiliary(update: Update, solver: str) -> Check:

@@ -12,12 +12,13 @@ import numpy as np
 from scipy.linalg import orth
 
 from fpkit.checks.report import Check, flaws_of
-from fpkit.checks.surrogate import by_block
+from fpkit.checks.views import View, by_block, stationary_view, view_of
 from fpkit.errors import FPError
 from fpkit.expressions.calculus import Evaluator, Values
 from fpkit.expressions.nodes import reshaped, sides
 from fpkit.expressions.tree import substitute, with_arguments
 from fpkit.linalg import Array
+from fpkit.reading.choices import Choices, is_discrete
 from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
 from fpkit.reading.model import Model, model_of, read
 from fpkit.solver.api import solve
@@ -38,7 +39,7 @@ def second_opinion(problem: cp.Problem, step: str, solver: str, seed: int) -> li
     twin = cp.Problem(problem.objective, [c.copy() for c in problem.constraints])
     before = [(variable, variable.value) for variable in twin.variables()]
     try:
-        result = solve(twin, step=step, seed=seed, tol=1e-7)
+        result = solve(twin, step="auto" if is_discrete(twin) else step, seed=seed, tol=1e-7)
         if not np.isfinite(result.value):
             return [Check(f"{step} step", False, {}, f"its solve ended as {result.status}")]
         model = read(twin)
@@ -48,9 +49,26 @@ def second_opinion(problem: cp.Problem, step: str, solver: str, seed: int) -> li
             variable.save_value(value)
     duals = {c.id: c.dual_value for c in twin.constraints if sides(c)}
     rng = np.random.default_rng(seed)
+    blocks = view_of(model, point).blocks()
+    scale = Evaluator(model.layout).at(point).sensitivity(model.objective)
+    scale = scale or abs(result.value)
+    if is_discrete(twin):
+        is_chosen = Choices(model).is_chosen
+        blocks = [
+            [v for v in block if not is_chosen[model.layout.span(v)].any()] for block in blocks
+        ]
+    if not (blocks := list(filter(None, blocks))):
+        return [Check("the search", None, {}, "all variables are discrete, so no step was taken")]
     checks = [
-        _compare(f"{label}{step} step against the conic step", own, part, duals, solver, rng)
-        for label, own, part in by_block(model, point)
+        _compare(
+            f"{label}{step} step against the conic step",
+            stationary_view(own, part),
+            scale,
+            duals,
+            solver,
+            rng,
+        )
+        for label, own, part in by_block(model, point, blocks)
     ]
     ending = "" if result.status == cp.OPTIMAL else f"; its solve ended as {result.status}"
     return [check if check.ok else replace(check, remark=check.remark + ending) for check in checks]
@@ -58,16 +76,20 @@ def second_opinion(problem: cp.Problem, step: str, solver: str, seed: int) -> li
 
 def _compare(
     name: str,
-    model: Model,
-    point: Array,
+    view: View,
+    whole_scale: float,
     duals: dict[int, Array | None],
     solver: str,
     rng: np.random.Generator,
 ) -> Check:
+    model, point = view.model, view.point
+    name += "".join(f", in {root.variable.name()}" for root in view.roots)
     missed = Constraints(model.layout, model.region, model.other_constraints).violation_at(point)
     outside = np.abs(model.region.project(point) - point)
     missed = max(missed, largest_share(outside, model.layout.sizes(point)))
-    is_curved = any(_is_equality(c) and not c.is_dcp() for c in model.constraints)
+    is_curved = view.is_tangent or any(
+        _is_equality(c) and not c.is_dcp() for c in model.constraints
+    )
     if is_curved or point.size > _WHOLE:
         if not (basis := _directions(model, point, rng)).size:
             return Check(
@@ -83,9 +105,10 @@ def _compare(
         return Check(name, None, {}, str(refusal))
     if not np.isfinite(gain):
         return Check(name, False, {}, "the reference solver failed, so nothing is confirmed")
-    apart = _weights_apart(model, Evaluator(model.layout).at(point), duals, theirs, state.scale)
+    scale = state.scale or whole_scale  # a block may stand in the constraints alone
+    apart = _weights_apart(model, Evaluator(model.layout).at(point), duals, theirs, scale)
     if apart > WEIGHT_TOLERANCE:
-        apart = min(apart, _residual_with(model, point, duals, solver, state.scale))
+        apart = min(apart, _residual_with(model, point, duals, solver, scale))
     flaws = flaws_of(
         {
             "the conic step still gains": not gain <= GAIN_TOLERANCE,

@@ -1,6 +1,6 @@
 """The bound after each transform, as a CVXPY expression in the user's variables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from fpkit.bounds import matrix_bounds
 from fpkit.bounds.coefficients import BELOW, Bound, frozen
 from fpkit.bounds.general import GeneralObjective, general_form
 from fpkit.bounds.walk import Sign, Walk
+from fpkit.checks.views import view_of
 from fpkit.errors import DomainError, FormError, OptionError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.tree import post_order, substitute
@@ -35,6 +36,7 @@ from fpkit.transforms import lagrangian_dual
 from fpkit.transforms.nonhomogeneous import CURVATURES
 
 TRANSFORMS = ("lagrangian_dual", "quadratic", "nonhomogeneous")
+_RULE_NAMES = {"squared": "quadratic", "reciprocal": "quadratic", "matrix above": "tangent"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,8 @@ def surrogate(
     ----------
     problem : cvxpy.Problem
     transform : {"lagrangian_dual", "quadratic", "nonhomogeneous"}
-        The last transform to apply. After the second and third, CVXPY can optimise the bound.
+        The last transform to apply. After the second and third, CVXPY can optimise the bound,
+        unless a variable that moves stands in a smooth inner map, such as a phasor.
     curvature : {"eigenvalue", "frobenius", "trace"}
         The λ of the nonhomogeneous transform.
     block : cvxpy.Variable or sequence of them, optional
@@ -92,10 +95,12 @@ def surrogate(
     model.tree.check_parameters()
     point = model.layout.complete()
     if block is None:
-        block = model.layout.variables if has_joint_bound(model) else blocks_of(model)[0]
+        whole = view_of(model, point)
+        block = model.layout.variables if has_joint_bound(whole.model) else whole.blocks()[0]
     model = held(model, _checked_block(model, block), point)
-    found = bounds_at(model, model.layout.complete(), curvature).after(transform)
-    expression = found.expression if model.sense > 0 else -found.expression
+    view = view_of(model, model.layout.complete())
+    found = bounds_at(view.model, view.point, curvature).after(transform)
+    expression = view.written_back(found.expression if model.sense > 0 else -found.expression)
     return replace(found, expression=expression, block=tuple(model.layout.variables))
 
 
@@ -118,19 +123,6 @@ def has_joint_bound(model: Model) -> bool:
         except FormError:
             return False
     return True
-
-
-def by_block(model: Model, point: Array) -> Iterator[tuple[str, Model, Array]]:
-    """Each block's model and its part of the point, with a label to go before a check's name."""
-    blocks = blocks_of(model)
-    for block in blocks:
-        own = held(model, block, point)
-        label = f"in {', '.join(v.name() for v in block)}: " if len(blocks) > 1 else ""
-        yield (
-            label,
-            own,
-            np.concatenate([point[model.layout.span(v)] for v in own.layout.variables]),
-        )
 
 
 def bounds_at(model: Model, point: Array, rule: str) -> "MatrixBounds | PowerBounds":
@@ -203,6 +195,19 @@ class MatrixBounds:
         if transform == "nonhomogeneous":
             auxiliaries |= _nonhomogeneous(self.model, self.point, ceilings)
         return Surrogate(frozen(bound), auxiliaries, transform)
+
+    def applied(self) -> dict[str, str]:
+        """The transforms that change the objective, each with a name for its bound."""
+        kinds = {kind for leaf in self.leaves for kind in leaf.terms.kinds}
+        self._walked(walk := Walk(self.model, self._leaf))
+        rules = {_RULE_NAMES.get(bound.rule, bound.rule) for bound in walk.bounds} - {"matrix"}
+        is_quadratic = "quadratic" in rules or kinds - {Kind.PENALTY}
+        found = {
+            "lagrangian_dual": "Lagrangian dual" * (Kind.RATE in kinds),
+            "quadratic": "quadratic" if is_quadratic else " and ".join(sorted(rules)),
+            "nonhomogeneous": "nonhomogeneous" * bool(kinds),
+        }
+        return {transform: name for transform, name in found.items() if name}
 
     def defined(self, root: cp.Expression) -> cp.Expression:
         """The expression with the variables that equalities define replaced, as in the bounds."""
@@ -331,6 +336,10 @@ class PowerBounds:
 
     def defined(self, root: cp.Expression) -> cp.Expression:
         return root
+
+    def applied(self) -> dict[str, str]:
+        dual = {"lagrangian_dual": "Lagrangian dual"} if self.objective.is_rate.any() else {}
+        return dual | {"quadratic": "quadratic", "nonhomogeneous": "nonhomogeneous"}
 
     def slack_bounds(self) -> list[tuple[cp.Expression, cp.Expression]]:
         return []

@@ -19,13 +19,15 @@ from fpkit.checks.inequality import Inequality, Ray
 from fpkit.checks.program import program_check
 from fpkit.checks.report import Check, Report
 from fpkit.checks.search_region import SearchRegion
-from fpkit.checks.surrogate import TRANSFORMS, bounds_at, by_block, has_joint_bound
+from fpkit.checks.surrogate import bounds_at, has_joint_bound
+from fpkit.checks.views import View, by_block, view_of
 from fpkit.conic.nearest import Infeasible
-from fpkit.errors import DataError, ShapeError
+from fpkit.errors import DataError, FormError, ShapeError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array
+from fpkit.reading.choices import is_discrete
 from fpkit.reading.entry import reads_a_problem, within_limits
 from fpkit.reading.model import Model, model_of, read
 from fpkit.solver.options import Options, check_number
@@ -33,7 +35,6 @@ from fpkit.solver.planning import prepare
 from fpkit.solver.run import Clock
 from fpkit.solver.starts import Starts
 
-_NAMES = ("objective", "Lagrangian dual", "quadratic", "nonhomogeneous")
 _EVIDENCE = "Figures are relative to the values compared. A search is evidence, not proof."
 _PROOF = "Interval arithmetic covers the whole set, to within 1e-9 of the values at the point."
 
@@ -74,6 +75,7 @@ def verify(
 ) -> Report:
     """Check each link of objective ≥ Lagrangian dual ≥ quadratic ≥ nonhomogeneous.
 
+    A transform that does not apply has no link.
     Each bound must hold, touch, and have the objective's gradient; so must the bounds on ratio
     constraints. The objective is evaluated from the expression as it was written, so a model
     that fpkit misreads fails too. Products of variables are checked block by block. The
@@ -99,10 +101,15 @@ def verify(
     """
     model = read(problem)
     point = point_of(model, seed)
-    tasks = [_own_bounds(*block, curvature) for block in by_block(model, point)]
-    if len(tasks) > 1 and has_joint_bound(model):
-        tasks.append(_own_bounds("jointly: ", model, point, curvature))
-    report = _report("Bounds", tasks, samples, 200, seed, progress)
+    try:
+        view = view_of(model, point)
+    except FormError as refusal:
+        prepare(model, Options())  # which raises if it cannot be solved either
+        report = Report("Bounds", [Check("the bounds", None, {}, f"There are none. {refusal}")], "")
+    else:
+        report = _report_on(view, curvature, samples, seed, progress)
+    if is_discrete(problem):
+        report = _with_remark(report, "Discrete variables were relaxed. No choice was judged.")
     with np.errstate(all="ignore"):
         compared = program_check(model, point, np.random.default_rng(seed))
     if compared is None:
@@ -110,14 +117,31 @@ def verify(
     if not compared.ok:
         return replace(report, checks=[*report.checks, compared])
     gaps = ", ".join(f"{name} {gap:.1e}" for name, gap in compared.figures.items())
-    return replace(report, region=f"{report.region}\nCompared: {compared.name}, {gaps}.")
+    return _with_remark(report, f"Compared: {compared.name}, {gaps}.")
+
+
+def _with_remark(report: Report, remark: str) -> Report:
+    return replace(report, region="\n".join(filter(None, [report.region, remark])))
+
+
+def _report_on(
+    view: View, curvature: str, samples: int | None, seed: int, progress: bool
+) -> Report:
+    tasks = [_own_bounds(*block, curvature) for block in by_block(view.model, view.point)]
+    if len(tasks) > 1 and has_joint_bound(view.model):
+        tasks.append(_own_bounds("jointly: ", view.model, view.point, curvature))
+    if bounded := [task for task in tasks if task.links]:
+        return _with_remark(_report("Bounds", bounded, samples, 200, seed, progress), view.remark)
+    name = f"it needs no bound: CVXPY's rules prove it convex{' in each block' * (len(tasks) > 1)}"
+    return Report("Bounds", [Check(name, True, {})], "", region=view.remark)
 
 
 def _own_bounds(label: str, model: Model, point: Array, curvature: str) -> _Task:
     bounds = bounds_at(model, point, curvature)
     written = with_matrix_fractions(bounds.defined(model.written))
-    steps = merged([model.sense * written, *(bounds.after(t).expression for t in TRANSFORMS)])
-    chain = dict(zip(_NAMES, steps, strict=True))
+    applied = bounds.applied()
+    steps = merged([model.sense * written, *(bounds.after(t).expression for t in applied)])
+    chain = dict(zip(["objective", *applied.values()], steps, strict=True))
     sign = "≥" if model.sense > 0 else "≤"
     links = {f"{a} {sign} {b}": (chain[a], chain[b]) for a, b in pairwise(chain)}
     for number, pair in enumerate(bounds.slack_bounds(), start=1):

@@ -68,7 +68,7 @@ class Choices:
         self.room = self.limits[own] + allowance
 
     def levels(self, choice: Array) -> Array:
-        """Of shape (entries, count), filled up with NaN. A wide entry has those near this choice."""
+        """(entries, count), filled up with NaN. A wide entry has those near this choice."""
         table, wide = self._table.copy(), self.is_wide
         if wide.any():
             lower, upper = np.ceil(self.lower[wide, None]), np.floor(self.upper[wide, None])

@@ -225,7 +225,16 @@ def assemble(size: int, *candidates: object) -> Region:
             sets.append(manifolds.narrowed(balls, records, covered) if equality else balls)
     if (at := np.flatnonzero(boxed & ~taken)).size:
         sets.append(Box(compact(at), lower[at], upper[at]))
-    return Region(size, sets, covered)
+    return Region(size, sets, covered, is_live=_live(list(coupled.values()), size))
+
+
+def _live(records: list[SetConstraint], size: int) -> Array | None:
+    """All coordinates but those in squares that must add up to nothing; None if there are none."""
+    is_zero = np.zeros(size, bool)
+    for record in records:
+        if record.degree == 2 and not record.limits.all() and (record.weights > 0).all():
+            is_zero[record.coordinates[record.limits[record.owners] == 0]] = True
+    return ~is_zero if is_zero.any() else None
 
 
 def _kind(record: SetConstraint, lower: Array, boxed: Array) -> type | None:

@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.constraints import PSD
 
 from fpkit.atoms import Gram, Ratio
 from fpkit.cvxpy_private import own_domain
@@ -207,7 +206,7 @@ def eliminated(model: Model) -> Model:
 @once_per_model
 def in_roots(model: Model) -> Model:
     """The model in the square roots of its covariances and powers; itself if it has none."""
-    if model.terms is not None and not any(isinstance(c, PSD) for c in model.constraints):
+    if model.terms is not None and None not in model.rows:
         return model
     earlier = tuple(step for step in model.chain if type(step) is not SchurComplements)
     problem, chain = reduce(model.chain[-1].problem if earlier != model.chain else model, ROOTS)

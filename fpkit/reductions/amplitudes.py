@@ -32,7 +32,7 @@ class Amplitudes(SquareRoots):
             is_plain = (prices == 1).all()
             image = cp.square(root) if is_plain else cp.multiply(1 / prices, cp.square(root))
             wording = f"{power.name()} = {name}²{'' if is_plain else ' / prices'}"
-            found.append(Root(power, root, image, wording))
+            found.append(Root(power, root, image, wording, cp.sqrt(cp.multiply(prices, power))))
         return found
 
     def root_at(self, root: Root, point: Array) -> Array:

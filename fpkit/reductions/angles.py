@@ -13,7 +13,7 @@ from fpkit.caching import cached
 from fpkit.expressions.jacobians import is_selection
 from fpkit.expressions.nodes import sides
 from fpkit.expressions.tree import post_order
-from fpkit.linalg import Array
+from fpkit.linalg import EPS, Array
 from fpkit.reductions.base import Answer, Formulation, Reduction, renumbered
 
 _WAVES = cp.nlp.sin, cp.nlp.cos
@@ -33,7 +33,9 @@ class Angles(Reduction):
         for variable, start in self.starts:
             span = self.problem.layout.span(variable)
             points[:, span] = start + (points[:, span] - start) % (2 * np.pi)
-        for position, constraint in enumerate(self.problem.constraints if duals else ()):
+        for position, constraint in enumerate(
+            self.problem.constraints if answer.is_stationary else ()
+        ):
             duals.setdefault(position, np.zeros(constraint.size))
         return replace(answer, points=points, duals=duals)
 
@@ -47,21 +49,19 @@ class Angles(Reduction):
     def starts(self) -> list[tuple[cp.Variable, Array]]:
         """The phases, each with where its turn starts."""
         problem, found = self.problem, []
-        if not any(type(node) in _WAVES for node in problem.tree.nonlinear):
+        if not _has_waves(problem):
             return []
         bounds = {k for own in self._bounds.values() for k in own}
         others = [c for k, c in enumerate(problem.constraints) if k not in bounds]
-        roots = [problem.objective, *(side for c in others for side in c.args)]
-        used = {id(leaf) for leaf in _uses(roots)[1]}
-        for variable in problem.layout.variables:
-            if id(variable) in self._bounds and id(variable) not in used:
+        for variable in phases_among(problem, others):
+            if id(variable) in self._bounds:
                 lower, upper = np.full((2, variable.size), [[-np.inf], [np.inf]])
                 for side, limit in self._bounds[id(variable)].values():
                     value = np.broadcast_to(limit.value, variable.shape).ravel(order="F")
                     (np.minimum if side else np.maximum)(
                         ends := (lower, upper)[side], value, out=ends
                     )
-                if (upper - lower >= 2 * np.pi * (1 - 1e-15)).all():
+                if (upper - lower >= 2 * np.pi * (1 - 8 * EPS)).all():
                     found.append((variable, np.where(lower > -np.inf, lower, upper - 2 * np.pi)))
         return found
 
@@ -79,9 +79,20 @@ class Angles(Reduction):
         return found
 
 
+def _has_waves(problem: Formulation) -> bool:
+    return any(type(node) in _WAVES for node in problem.tree.nonlinear)
+
+
+def phases_among(problem: Formulation, constraints: list[cp.Constraint]) -> list[cp.Variable]:
+    """The variables to which a whole turn can be added, for all that these constraints say."""
+    roots = [problem.objective, *(side for c in constraints for side in c.args)]
+    used = set(map(id, _uses(roots)[1]))
+    return [variable for variable in problem.layout.variables if id(variable) not in used]
+
+
 def positions_among(problem: Formulation) -> list[cp.Variable]:
     """The variables under a sine or a cosine that are no plain phases, and so make many peaks."""
-    if not any(type(node) in _WAVES for node in problem.tree.nonlinear):
+    if not _has_waves(problem):
         return []
     roots = [problem.objective, *(side for c in problem.constraints for side in c.args)]
     inner = post_order(_uses(roots)[0], set())

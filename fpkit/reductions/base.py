@@ -19,6 +19,7 @@ class Root:
     variable: cp.Variable
     image: cp.Expression
     wording: str  # the same in a formula
+    inverse: cp.Expression | None = None  # the variable in terms of the square, if CVXPY can say it
 
     @property
     def order(self) -> int:
@@ -54,6 +55,7 @@ class Answer:
     points: Array
     probed: dict[Hashable, Array] = field(default_factory=dict)
     duals: dict[Hashable, Array] = field(default_factory=dict)
+    is_stationary: bool = False  # the first point, which only then has dual values
 
 
 class Reduction(ABC):

@@ -3,25 +3,37 @@
 from dataclasses import replace
 
 import cvxpy as cp
+import numpy as np
 
+from fpkit.reductions.angles import phases_among
 from fpkit.reductions.base import Formulation, Reduction
 
 
 class Hulls(Reduction):
-    """Each keeps its position. `solver/discrete/` brings the entries back to their levels."""
+    """Upper bounds come last. `solver/discrete/` brings the entries back to their levels."""
 
     def accepts(self) -> bool:
         return any(isinstance(c, cp.FiniteSet) for c in self.problem.constraints)
 
     def apply(self) -> Formulation:
-        constraints = (
-            _hull(*c.args) if isinstance(c, cp.FiniteSet) else c for c in self.problem.constraints
-        )
-        return replace(self.problem, constraints=tuple(constraints))
+        constraints, further = list(self.problem.constraints), list[cp.Constraint]()
+        others = [c for c in constraints if not isinstance(c, cp.FiniteSet)]
+        phases = phases_among(self.problem, others)
+        for position, constraint in enumerate(constraints):
+            if isinstance(constraint, cp.FiniteSet):
+                constraints[position], *rest = _hull(constraint.expre, constraint.vec, phases)
+                further += rest
+        return replace(self.problem, constraints=(*constraints, *further))
 
 
-def _hull(entries: cp.Expression, levels: cp.Expression) -> cp.Constraint:
+def _hull(
+    entries: cp.Expression, levels: cp.Expression, phases: list[cp.Variable]
+) -> list[cp.Constraint]:
+    """That of a phase goes all the way round, since its last level lies next to its first."""
     if entries.is_complex() or levels.is_complex():
-        return cp.abs(entries) <= cp.max(cp.abs(levels))
-    entries = cp.vec(entries, order="F")
-    return cp.hstack([cp.min(levels) - entries, entries - cp.max(levels)]) <= 0
+        return [cp.abs(entries) <= cp.max(cp.abs(levels))]
+    low, high = cp.min(levels), cp.max(levels)
+    if any(entries is phase for phase in phases):
+        spare = cp.pos(np.pi - (high - low) / 2)
+        low, high = low - spare, high + spare
+    return [entries >= low, entries <= high]

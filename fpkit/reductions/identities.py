@@ -90,7 +90,9 @@ def summands(
     tree: Tree, node: cp.Expression, weight: float = 1.0
 ) -> Iterator[tuple[float, cp.Expression]]:
     """Through sums, signs and real numbers."""
-    if type(node) is AddExpression and all(arg.shape == node.shape for arg in node.args):
+    if type(node) is AddExpression and all(
+        arg.shape == node.shape or node.size == 1 for arg in node.args
+    ):
         for argument in node.args:
             yield from summands(tree, argument, weight)
     elif type(node) is NegExpression:

@@ -21,7 +21,7 @@ from fpkit.expressions.jacobians import sources
 from fpkit.expressions.nodes import is_power, reshaped, unbroadcast
 from fpkit.expressions.tree import Tree, with_arguments
 from fpkit.reductions.base import Formulation, Reduction
-from fpkit.reductions.identities import difference_of_log_dets, mean_squared_error
+from fpkit.reductions.identities import difference_of_log_dets, mean_squared_error, summands
 from fpkit.reductions.products import (
     Signed,
     chain_of,
@@ -145,9 +145,16 @@ def _entrywise_product(tree: Tree, node: cp.Expression) -> cp.Expression | None:
 
 
 def _trace(tree: Tree, node: cp.Expression) -> cp.Expression | None:
-    """Of a sum of grams."""
-    roots = roots_of_matrix(tree, node.args[0]) if node.size == 1 else []
-    return energy(roots) if roots else None
+    """Of a sum of grams and of affine matrices."""
+    roots, rest = [], []
+    for weight, part in summands(tree, node.args[0]) if node.size == 1 else ():
+        if tree.is_affine(part):
+            rest.append(weight * cp.trace(part))
+        elif found := roots_of_matrix(tree, part if weight == 1 else weight * part):
+            roots += found
+        else:
+            return None
+    return sum(rest, energy(roots)) if roots else None
 
 
 def _diagonal(tree: Tree, node: cp.Expression) -> cp.Expression | None:

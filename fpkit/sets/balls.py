@@ -25,7 +25,7 @@ class Balls:
 
     @property
     def form(self) -> Hashable:
-        return self.name, self.segments.sizes.tobytes(), (self.budgets > 0).tobytes()
+        return self.name, self.segments.sizes.tobytes()
 
     def resized(self, *extent: Array) -> "Balls":
         return Balls(self.index, self.segments.sizes, extent[0], self.tight)
@@ -46,12 +46,11 @@ class Balls:
         energies, outward = segments.dots(point, point), segments.dots(point, gradient)
         held = self.tight | ((outward > 0) & (energies >= (1 - REACHED) * self.budgets))
         inverse = np.divide(1, energies, out=np.zeros_like(energies), where=held & (energies > 0))
-        room = segments.spread(self.budgets > 0) if not self.budgets.all() else None
 
         def tangent(direction: Array) -> Array:
             along = segments.scaled(point, -inverse * segments.dots(point, direction))
             along += direction
-            return along if room is None else along * room
+            return along
 
         # The multiplier alone would vanish a quarter turn from the best direction.
         squares = segments.dots(gradient, gradient) - np.minimum(outward, 0) ** 2 * inverse

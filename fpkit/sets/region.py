@@ -16,13 +16,22 @@ class Region:
 
     `covered` holds the positions of the constraints that the sets stand for. A region with a
     `batch` has other budgets and bounds for each of so many members.
+
+    Coordinates that are not `is_live` are held at zero, as those of an antenna that is switched
+    off. ‖x‖² ≤ 0 has no gradient where it holds, so no linearisation could keep it.
     """
 
     def __init__(
-        self, size: int, sets: list[FeasibleSet], covered: set[int], batch: int = 0
+        self,
+        size: int,
+        sets: list[FeasibleSet],
+        covered: set[int],
+        batch: int = 0,
+        is_live: Array | None = None,
     ) -> None:
         self.size, self.sets, self.covered, self.batch = size, sets, covered, batch
-        first: Index | None = sets[0].index if len(sets) == 1 else None
+        self.is_live = is_live
+        first: Index | None = sets[0].index if len(sets) == 1 and is_live is None else None
         self._only = sets[0] if isinstance(first, slice) and first == slice(0, size) else None
 
     @classmethod
@@ -32,7 +41,8 @@ class Region:
         for parts in zip(*(region.sets for region in regions), strict=True):
             extents = zip(*(cast(Resizable, part).extent for part in parts), strict=True)
             sets.append(cast(Resizable, parts[0]).resized(*map(np.array, extents)))
-        return cls(first.size, sets, first.covered, len(regions))
+        is_live = None if first.is_live is None else np.array([r.is_live for r in regions])
+        return cls(first.size, sets, first.covered, len(regions), is_live)
 
     @property
     def form(self) -> Hashable:
@@ -40,7 +50,7 @@ class Region:
         if not all(hasattr(part, "resized") for part in self.sets):
             return self
         forms = ((np.r_[part.index].tobytes(), cast(Resizable, part).form) for part in self.sets)
-        return frozenset(self.covered), tuple(forms)
+        return frozenset(self.covered), tuple(forms), self.is_live is None
 
     def take(self, members: Index) -> "Region":
         """Some members of the batch."""
@@ -48,7 +58,8 @@ class Region:
             return self
         parts = cast(list[Resizable], self.sets)
         sets = [part.resized(*(array[members] for array in part.extent)) for part in parts]
-        return Region(self.size, sets, self.covered, len(members))
+        is_live = None if self.is_live is None else self.is_live[members]
+        return Region(self.size, sets, self.covered, len(members), is_live)
 
     @property
     def is_empty(self) -> bool:
@@ -65,9 +76,9 @@ class Region:
     def project(self, point: Array) -> Array:
         if self._only:
             return self._only.project(point)
-        nearest = point.copy()
+        nearest = self._live(point)
         for part in self.sets:
-            nearest[..., part.index] = part.project(point[..., part.index])
+            nearest[..., part.index] = part.project(nearest[..., part.index])
         return nearest
 
     def level(self, values: Array) -> Array:
@@ -79,6 +90,7 @@ class Region:
     def face(self, point: Array, gradient: Array) -> Face:
         if self._only:
             return self._only.face(point, gradient)
+        gradient = gradient if self.is_live is None else self._live(gradient)
         faces = [
             (part.index, part.face(point[..., part.index], gradient[..., part.index]))
             for part in self.sets
@@ -88,17 +100,22 @@ class Region:
             curvature[..., index] = face.curvature
 
         def tangent(direction: Array) -> Array:
-            along = direction.copy()
+            along = self._live(direction)
             for index, face in faces:
-                along[..., index] = face.tangent(direction[..., index])
+                along[..., index] = face.tangent(along[..., index])
             return along
 
         return Face(tangent, curvature)
 
+    def _live(self, values: Array) -> Array:
+        """A copy, with zeros where they are held."""
+        return values.copy() if self.is_live is None else np.where(self.is_live, values, 0.0)
+
     @cached
     def manifolds(self) -> "Region":
         """The sets that are not convex. The others have limits."""
-        return Region(self.size, [part for part in self.sets if not part.is_convex], set())
+        curved = [part for part in self.sets if not part.is_convex]
+        return Region(self.size, curved, set(), self.batch, self.is_live)
 
     @cached
     def _limited(self) -> list[tuple[Index, Limited]]:

@@ -107,7 +107,7 @@ class Solve:
         status, value = runs.status(member), self.sense * float(runs.merits[member])
         own = np.array([member])
         note_residuals(method, runs, own)
-        duals = {}
+        duals = None
         if status == cp.OPTIMAL and self.problem.constraints:
             multipliers = None if runs.multipliers is None else runs.multipliers[member]
             duals = method.duals(runs.best(own), multipliers)

@@ -37,7 +37,7 @@ class Hopping:
         """
         method, count = self.method, len(points)
         tries = min(max(tuning.HOPS_EACH, tuning.HOPS // count), method.batch_size() // count - 1)
-        if not self.is_wanted or tries < 1 or method.batched() is not method:
+        if not self.is_wanted or tries < 1 or not method.takes_batches:
             return points
         problems = method.at(points)
         for _ in range(min(tuning.HOP_ROUNDS, 2 * positions_of(method.model).size)):

@@ -127,11 +127,17 @@ class Method(ABC, Generic[Points]):
 
     def answer(self, points: Array, duals: dict[Hashable, Array] | None = None) -> Answer:
         """Points, and the first one's dual values, in terms of the user's problem."""
-        return self.model.invert(Answer(points, self.probed(points), duals or {}))
+        return self.model.invert(
+            Answer(points, self.probed(points), duals or {}, duals is not None)
+        )
 
     def probed(self, points: Array) -> dict[Hashable, Array]:
         """The values that the model's reductions have asked for."""
         return {}
+
+    @property
+    def takes_batches(self) -> bool:
+        return False
 
     def batched(self) -> "Method | None":
         """A method for this problem that climbs many starts at little more than the cost of one."""

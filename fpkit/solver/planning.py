@@ -271,6 +271,11 @@ def _on_general_stages(
     if found.cones and not is_last:
         return f"{describe(found.cones[0], 4)} must stay in a cone"
     program, structure = found.program, _structure(model, found.program, region, clock)
+    has_many = (
+        structure.constraint_count + structure.set_constraints(region) > tuning.MANY_CONSTRAINTS
+    )
+    if has_many and not (program.kinks.size or program.equalities.any()):
+        structure = replace(structure, linearises=False)
     method = ProgramMethod(
         model, options, structure, found.instance(), region, found.probes, compiled=found
     )
@@ -299,6 +304,8 @@ def _on_general_stages(
         kernel="general",
         constraints="linearisation" if structure.constraint_count else "projection",
     )
+    if not structure.linearises:
+        plan = replace(plan, constraints="multipliers")
     return Setup(plan, method)
 
 

@@ -66,6 +66,11 @@ class ProgramMethod(Method[ProgramIterates]):
 
     def phases(self, start: ProgramIterates, chosen: bool) -> list[Begin[ProgramIterates]]:
         options, structure, region = self.options, self.structure, self.region
+        if self.compiled and not structure.linearises:
+            sizes = np.zeros(structure.program.equalities.size + 1)
+            for slack in self.compiled.slacks.values():
+                sizes[slack.outputs] = slack.is_logarithmic
+            return [partial(MultiplierPhase, structure, region, None, options.tol, sizes[1:])]
         if self.maximiser is None:
             rescues = [self._rescue] * bool(self.conic and len(start.points) == 1)
             return [partial(SqpPhase, structure, region, None), *rescues]
@@ -83,7 +88,7 @@ class ProgramMethod(Method[ProgramIterates]):
             ]
         sums = self.matrix_sums.sums
         if not structure.linearises:
-            limits = sums.constants[1:]
+            limits = np.abs(sums.constants[1:])
             phase = partial(MultiplierPhase, structure, region, maximiser, options.tol, limits)
             return [partial(self._in_single_precision, phase)]
         mm, sqp = partial(RestartedSteps, *common), partial(SqpPhase, structure, region, maximiser)
@@ -147,11 +152,14 @@ class ProgramMethod(Method[ProgramIterates]):
         values = self.at(points).here.probed() if wanted else points
         return {key: values[:, span] for key, span in wanted.items()}
 
-    def batched(self) -> "ProgramMethod | None":
+    @property
+    def takes_batches(self) -> bool:
         fused = self.structure.program.fused
-        if self.options.algorithm == "auto" and (fused is None or fused.is_batched):
-            return self
-        return self.general() if self.general else None
+        is_own = self.options.algorithm == "auto" and self.structure.linearises
+        return is_own and (fused is None or fused.is_batched)
+
+    def batched(self) -> "ProgramMethod | None":
+        return self if self.takes_batches else self.general() if self.general else None
 
     def batch_size(self) -> int:
         return self.structure.batch_size(self.region)

@@ -116,7 +116,8 @@ class Result:
     phases : tuple of (str, int)
         What ran from the best start, in order, with its number of iterations. The names are
         ``"continuation"``, ``"exact MM"``, ``"projected MM"``, ``"conic MM"``, ``"L-BFGS SQP"``,
-        ``"Newton SQP"``, ``"augmented Lagrangian"``, and ``"CVXPY"`` for a convex problem.
+        ``"Newton SQP"``, ``"augmented Lagrangian"``, ``"local search"``, and
+        ``"CVXPY"`` for a convex problem.
     """
 
     value: float

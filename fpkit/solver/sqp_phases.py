@@ -61,7 +61,7 @@ class SqpPhase(Phase[ProgramIterates]):
 
 
 class MultiplierPhase(SqpPhase):
-    """SQP on the augmented Lagrangian of a fused stage, from one point."""
+    """SQP on the augmented Lagrangian, from one point."""
 
     def __init__(
         self,
@@ -69,15 +69,12 @@ class MultiplierPhase(SqpPhase):
         region: Region,
         maximiser: Maximiser | None,
         tol: float,
-        limits: Array,
+        sizes: Array,
         start: ProgramIterates,
     ) -> None:
-        """`limits` are the slacks' constants, which give the constraints their sizes."""
-        here, fused = start.here, structure.program.fused
-        assert fused is not None
-        scales = fused.scales(here.fused_memo)[0]
-        sizes = np.where(limits != 0, np.abs(limits), scales[1:])
-        self.lagrangian, self.tol = AugmentedLagrangian(sizes, scales[0]), tol
+        """A constraint whose size is given as zero has that of its terms at the start."""
+        sizes = np.where(sizes != 0, sizes, start.here.magnitudes()[0, 1:])
+        self.lagrangian, self.tol = AugmentedLagrangian(sizes, start.scales[0]), tol
         super().__init__(structure, region, maximiser, start, self.lagrangian)
 
     @property

@@ -134,7 +134,7 @@ class Starts:
     def searched(self) -> Array | None:
         """A feasible point from a batch of draws of many sizes, if the method takes batches."""
         method, count = self.method, min(self.method.batch_size(), tuning.SEARCHES)
-        if method.batched() is not method or count < 2:
+        if not method.takes_batches or count < 2:
             return None
         points = np.array([self.draw(spread=True) for _ in range(count)])
         points[:, self.region.free] *= np.logspace(*tuning.SEARCH_DECADES, count)[:, None]

@@ -36,7 +36,7 @@ class Turning:
         turned = drawn.moved_to(points)
         if (spoilt := _is_spoilt(turned, drawn)).any():
             turned = drawn.moved_to(np.where(spoilt[:, None], drawn.points, points))
-        if self.model.is_plain_sum or self.method.batched() is not self.method:
+        if self.model.is_plain_sum or not self.method.takes_batches:
             return turned
         return self._or_forced(turned)
 

@@ -94,12 +94,15 @@ def rises_along_a_ray(method: Method, iterates: Iterates, any_pace: bool) -> Arr
     A rate grows so slowly that the iterates would never get far enough to show it.
     """
     points, found = iterates.points, np.zeros(len(iterates.points), bool)
-    for ray in _rays(method, points.shape[1]):
-        members, ladder = np.flatnonzero(~found & (points * ray).any(axis=1)), []
+    all_rays = _rays(method, points.shape[1])
+    together = method.batch_size() // len(points) if method.takes_batches else 1
+    while some := list(islice(all_rays, max(together, 1))):
+        members, own = np.nonzero(~found[:, None] & ((points != 0) @ np.transpose(some)))
+        rays, ladder = np.array(some)[own], []
         for factor in _FAR:
             if not members.size:
                 break
-            far = points[members] * (1 + factor * ray)
+            far = points[members] * (1 + factor * rays)
             there = iterates.moved_to(far, members)
             ladder.append(there.values)
             gains = np.diff(ladder, axis=0)
@@ -107,10 +110,10 @@ def rises_along_a_ray(method: Method, iterates: Iterates, any_pace: bool) -> Arr
             rises &= (there.region(method.region).project(far) == far).all(axis=1)
             rises &= (gains > _LEAST_GAIN * iterates.scales[members]).all(axis=0)
             rises &= (gains[1:] >= _STEADY[0] * gains[:-1]).all(axis=0)
-            members, ladder = members[rises], [values[rises] for values in ladder]
+            members, rays, ladder = members[rises], rays[rises], [row[rises] for row in ladder]
         if members.size:
             is_steady = ladder[-1] - ladder[-2] < _STEADY[1] * (ladder[1] - ladder[0])
-            found[members] = (ladder[-1] > iterates.values[members]) & (any_pace | is_steady)
+            found[members[(ladder[-1] > iterates.values[members]) & (any_pace | is_steady)]] = True
     return found
 
 

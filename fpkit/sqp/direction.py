@@ -117,7 +117,7 @@ class QuadraticModel:
             )
         gradients, whole = linear.gradients if linear else jacobian.point, self._sum(jacobian.point)
         face = region.face(here.points, whole)
-        tangent = self._tangent(face, here.points, whole, zeros)
+        tangent = self._tangent(face, here, whole, zeros)
         units = np.where(scales > 0, scales, 1.0)
         if structure.takes_newton(self.iteration - self.waits_from, len(here.points)):
             self.inverse = self._newton(here, chart, face, units, tangent, linear)
@@ -187,10 +187,10 @@ class QuadraticModel:
         own = own[:, : self.structure.constraint_count]
         return np.hstack([np.ones((len(own), 1)), own])
 
-    def _tangent(self, face: Face, points: Array, gradient: Array, zeros: Zeros | None) -> Map:
+    def _tangent(self, face: Face, here: Evaluation, gradient: Array, zeros: Zeros | None) -> Map:
         """Beside other constraints the convex sets are linearised too, so manifolds remain."""
         if self.structure.constraint_count:
-            face = self.region.manifolds.face(points, gradient)
+            face = here.region(self.region).manifolds.face(here.points, gradient)
         if zeros is None:
             return face.tangent
         return lambda move: zeros.along(face.tangent(zeros.along(move)))
@@ -237,7 +237,7 @@ class QuadraticModel:
     ) -> Newton:
         """A manifold's curvature enters through the gradients along it. A convex set's is added."""
         structure = self.structure
-        manifolds, weights = self.region.manifolds, self._lagrangian_weights()
+        manifolds, weights = here.region(self.region).manifolds, self._lagrangian_weights()
         shift = face.curvature * chart.factors**2 + np.zeros(here.points.shape)
         for part in manifolds.sets:
             shift[:, part.index] = 0
@@ -252,7 +252,8 @@ class QuadraticModel:
             found = (
                 here.beside(points, members).gradients(weights[members], self.held[members]).point
             )
-            return manifolds.face(points, found).tangent(found) if manifolds.sets else found
+            own = manifolds.take(members)
+            return own.face(points, found).tangent(found) if own.sets else found
 
         damping = self.damping * scales / structure.program.size
         normals = self._active_normals(linear) if linear else np.zeros((len(shift), 0, 1))

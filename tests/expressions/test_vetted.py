@@ -144,7 +144,7 @@ PowCone3DApprox(s, x[0], x[1], 0.25); PowConeND(x, s - 1, w / 4)
 PowConeND(X, y[:2], np.array([w, w]) / 4, axis=1)
 """
 REFUSED_CONSTRAINTS = """
-FiniteSet(x, [0, 1]); RelEntrConeQuad(x, y, x, 2, 2); OpRelEntrConeQuad(S, S, S, 2, 2)
+RelEntrConeQuad(x, y, x, 2, 2); OpRelEntrConeQuad(S, S, S, 2, 2)
 """
 
 
@@ -203,10 +203,13 @@ def test_the_lists_cover_all_that_cvxpy_exports_and_all_that_is_accepted():
     made = [built(usage, False) for usage in listed(accepted)]
     kinds = {type(node) for node in post_order(made, set())}
     assert kinds >= set(vetted.ATOMS)
-    assert {type(constraint_of(usage)) for usage in listed(CONSTRAINTS)} == vetted.CONSTRAINTS
-    assert {name for given, _ in ATTRIBUTES for name in given} == {"shape", *vetted.ATTRIBUTES}
-    assert set(cp.Variable().attributes) == {"integer", "boolean", *vetted.ATTRIBUTES}
-    kinds |= {cp.Prod, cp.Constraint, cp.Cone}
+    discrete = {cp.FiniteSet, "integer", "boolean"}  # which have tests of their own
+    constraints = {type(constraint_of(usage)) for usage in listed(CONSTRAINTS)}
+    assert constraints == vetted.CONSTRAINTS - discrete
+    attributes = {name for given, _ in ATTRIBUTES for name in given}
+    assert attributes == {"shape", *vetted.ATTRIBUTES} - discrete
+    assert set(cp.Variable().attributes) == vetted.ATTRIBUTES
+    kinds |= {cp.FiniteSet, cp.Prod, cp.Constraint, cp.Cone}
     for name, item in [*vars(cp).items(), *vars(cp.nlp).items()]:
         if callable(item) and inspect.getmodule(item).__name__.startswith(
             ("cvxpy.atoms", "cvxpy.constraints")

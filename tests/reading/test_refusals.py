@@ -24,16 +24,17 @@ REFUSED = {
         H @ W, I + fp.gram(H @ W[:, :1]) - fp.gram(H @ W)
     ),
     r"subtracts gram\(G": lambda W: fp.rate(H @ W, I + fp.gram(G @ W) - 2 * fp.gram(G @ W)),
-    r"and W @ W is not": lambda W: fp.rate(H @ (W @ W), I),
-    r"and exp\(W\) is not": lambda W: fp.rate(W, I + fp.gram(G @ cp.exp(W))),
-    "holds W, which is neither constant nor a gram": lambda W: fp.rate(H @ W, I + W),
+    r"maximum\(W, 0\) has no derivative at its kink": lambda W: fp.rate(H @ cp.pos(W), I),
+    "denominator is not Hermitian for all values": lambda W: fp.rate(H @ W, I + W),
+    r"Write \(1 \+ exp\(W\[0, 0\]\)\) \* np.eye": lambda W: fp.rate(
+        H @ W, 1 + cp.exp(W[0, 0]) + fp.gram(G @ W)
+    ),
     r"Write 0.1 \* np.eye\(2\)": lambda W: fp.rate(H @ W, 0.1 + fp.gram(G @ W)),
     "noise matrix is not Hermitian": lambda W: fp.rate(W, np.array([[1, 0.5], [0, 1]]) * 1e-13),
     "not positive semidefinite": lambda W: fp.rate(W, np.array([[1, 2], [2, 1]]) * 1e-13),
     "coefficient matrix is not positive": lambda W: cp.trace(np.diag([2, -1]) @ fp.ratio(W, I)),
     r"@ W holds NaN": lambda W: fp.rate(np.array([[1, np.nan], [0, 1]]) @ W, I),
     "holds infinity": lambda W: fp.rate(W, np.diag([1, np.inf])),
-    "integer or boolean": lambda W: fp.rate(W + cp.Variable(integer=True), I),
     "entries share their arguments": lambda W: cp.sum(cp.cummax(W)),
     "problem inside an expression": lambda W: (
         fp.rate(W, I)
@@ -82,10 +83,20 @@ def test_a_denominator_that_is_singular_at_the_start():
     assert (W.value == 0.5).all()
 
 
-def test_a_ratio_in_an_equality():
+def test_a_ratio_in_an_equality_is_solved_but_not_by_the_conic_step():
     x = cp.Variable(2)
-    with pytest.raises(fp.FormError, match="Only inequalities"):
-        fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(x)), [fp.rate(x, I) == 1]))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [fp.rate(x, I) == 1])
+    with pytest.raises(fp.FormError, match="does not just define a variable") as refusal:
+        fp.solve(problem, step="conic")
+    assert ">=" not in str(refusal.value)
+    assert fp.solve(problem).value == pytest.approx(np.e - 1)
+
+
+def test_a_hermitian_matrix_is_not_called_otherwise():
+    W, S = cp.Variable((3, 1), complex=True), cp.Variable((3, 3), hermitian=True)
+    budget = cp.real(cp.trace(W @ W.H + S)) <= 1
+    problem = cp.Problem(cp.Minimize(cp.tr_inv(W @ W.H + S)), [S >> 0, budget])
+    assert fp.solve(problem, step="conic").value == pytest.approx(9, rel=1e-4)
 
 
 def test_a_start_that_is_not_finite():

@@ -10,6 +10,8 @@ SETS = {
     "modulus": lambda X: [cp.abs(X) <= 0.4],
     "budget": lambda X: [X >= 0, X <= 0.6, cp.sum(cp.multiply(1 + np.eye(2, 3), X)) <= 1],
     "budgets": lambda X: [X >= 0.05, cp.sum(X, axis=1) <= 0.7],
+    "loads": lambda X: [X >= 0, cp.sum_squares(X, axis=1) <= [0.3, 9]],
+    "loads in a box": lambda X: [X >= 0.1, X <= 0.4, cp.sum_squares(X) <= 0.3],
     "mixed": lambda X: [cp.sum_squares(X[0]) <= 0.1, X[1, :2] >= 0.5],
 }
 

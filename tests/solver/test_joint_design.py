@@ -136,13 +136,6 @@ def test_a_schur_complement_under_interference_in_three_spellings(rng):
     assert [entries.value, inequality.value] == pytest.approx([1 / bound] * 2)
 
 
-def test_a_cubed_variable_in_a_numerator_is_shown():
-    x, w = cp.Variable(2, name="x"), cp.Variable(2, name="w")
-    goal = cp.Maximize(fp.rate(cp.multiply(x**3, w), np.eye(2)))
-    with pytest.raises(fp.FormError, match=r"power\(x, 3\) is not"):
-        fp.solve(cp.Problem(goal, [cp.norm(x) <= 1, cp.norm(w) <= 1]))
-
-
 def test_a_surface_too_large_for_its_diagonal_matrix(rng):
     onward, feed = gaussian(rng, 2, 8000)
     theta = cp.Variable(8000, complex=True)

@@ -54,6 +54,9 @@ _TRIFLE = 2**25
 class Batch:
     """`solve` takes the draws that go one by one."""
 
+    #: Whether those too go to it that stall in the batch, or find no feasible point there.
+    persists = True
+
     def __init__(
         self,
         problem: cp.Problem,
@@ -156,6 +159,8 @@ class Batch:
                 plan, method = prepare(self.model, self.options, self.clock)
                 if not isinstance(method, ProgramMethod) or plan.kernel != "general":
                     break
+                if not method.takes_batches:
+                    break
                 self.plan = plan
                 return method
         return None
@@ -233,7 +238,8 @@ class Batch:
         runs = Climb(method, self.options, self.clock, Runs(start, 0.0), start).run()
         best = runs.merits.reshape(count, starts).argmax(axis=1) + starts * np.arange(count)
         is_done = (runs.values[best] > -np.inf) & (runs.endings[best] != Ending.STALLED)
-        draws, best = draws[is_done], best[is_done]
+        if self.persists:
+            draws, best = draws[is_done], best[is_done]
         note_residuals(method, runs, best)
         merits, solutions = runs.merits[best], method.answer(runs.points).points[best]
         self.values[draws] = self.model.sense * merits

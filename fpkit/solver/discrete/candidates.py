@@ -20,14 +20,21 @@ def enumerated(choices: Choices, most: int) -> Array | None:
     table, couplings = choices.levels(np.zeros(choices.at.size)), choices.couplings
     columns = [(row[~np.isnan(row)], couplings[[k]].toarray()) for k, row in enumerate(table)]
     uses = [(levels[:, None] * coupling).real for levels, coupling in columns]
-    found, spare = np.zeros((1, 0)), (choices.room - sum(use.min(axis=0) for use in uses))[None]
+    spare, branches = (choices.room - sum(use.min(axis=0) for use in uses))[None], []
     for (levels, _), use in zip(columns, uses, strict=True):
         spare = spare[:, None] - (use - use.min(axis=0))
         stems, taken = np.nonzero((spare >= 0).all(axis=-1))
-        if stems.size > _SURPLUS * most:
+        if stems.size > _SURPLUS * most or stems.size * choices.room.size > tuning.CHAIN_NUMBERS:
             return None
-        found, spare = np.column_stack([found[stems], levels[taken]]), spare[stems, taken]
-    return found if len(found) <= most else None
+        spare = spare[stems, taken]
+        branches.append((stems, levels[taken]))
+    if len(spare) > most:
+        return None
+    found, leaves = [], np.arange(len(spare))
+    for stems, levels in reversed(branches):
+        found.append(levels[leaves])
+        leaves = stems[leaves]
+    return np.column_stack(found[::-1])
 
 
 class Neighbours:

@@ -89,30 +89,20 @@ class DiscreteSolve:
         return np.where(search.choices.is_chosen, search.best.point, completed)
 
     def _report(self, status: str, reason: str) -> Result:
-        """The continuous variables of the best choice are solved once more, for their dual values."""
+        """The best choice is solved once more, for its dual values."""
         search, plan = self.search, self.search.relaxation.plan
         value, residual, duals = self.sense * search.best.value, np.nan, {}
         point = self._point() if np.isfinite(value) else None
         if point is not None and search.held:
-            quiet = replace(self.options, starts=1, callback=None, verbose=False)
-            last = search.held.solve_from(
-                point,
-                replace(
-                    quiet,
-                    max_iters=quiet.max_iters * (status == cp.OPTIMAL),
-                    time_limit=self.clock.left(),
-                ),
-            )
+            most = self.options.max_iters * (status == cp.OPTIMAL)
+            options = replace(self.options, max_iters=most, time_limit=self.clock.left())
+            last = search.held.solve_from(point, options)
             plan, residual = last.plan, last.stationarity
             if np.isfinite(last.value):
                 point, value = search.held.solution(point), last.value
             if status == cp.OPTIMAL != last.status:
                 status, reason = cp.USER_LIMIT, f"with the best choice, {last.stop_reason}"
-            duals = (
-                {k: c.dual_value for k, c in search.held.constraints.items()}
-                if status == cp.OPTIMAL
-                else {}
-            )
+            duals = search.held.duals() if status == cp.OPTIMAL else {}
         elif point is not None:
             residual = 0.0
         if point is not None:
@@ -136,7 +126,10 @@ class DiscreteSolve:
         search, count = self.search, len(self.search.tried)
         if not search.is_exhaustive:
             return "not all were tried: the relaxation was rounded, and then searched locally"
-        doubts = f", but {search.unsettled:,} of them to no sure end" * bool(search.unsettled)
+        doubts = (
+            f"; {search.unsettled:,} of them ended in neither a solution nor a proof of none"
+            * bool(search.unsettled)
+        )
         return f"all {count:,} were tried{doubts}"
 
     def _leave(

@@ -22,8 +22,8 @@ from fpkit.solver.planning import prepare
 from fpkit.solver.result import Result
 
 
-class Held:
-    """Points are those of the user's problem. Constraints on discrete entries alone are left out."""
+class HeldProblem:
+    """Points are the user's. Constraints on discrete entries alone are left out."""
 
     def __init__(self, choices: Choices, solve: Solver) -> None:
         stated, self.solve = choices.model.stated, solve
@@ -73,8 +73,10 @@ class Held:
             parameter: np.array([self.layout.value(variable, point) for point in chosen])
             for variable, parameter in self.parameters.items()
         }
-        options = replace(self._suited(options), warm_start=False, callback=None, verbose=False)
-        found = Batch(self.problem, Draws(read(self.problem), arrays), options, self.solve).result()
+        options = replace(self._suited(options), warm_start=False)
+        batch = Batch(self.problem, Draws(read(self.problem), arrays), options, self.solve)
+        batch.persists = False
+        found = batch.result()
         solutions = np.zeros(points.shape)
         for variable, own in self.moving.items():
             for point, value in zip(solutions, found.solution(own), strict=True):
@@ -87,7 +89,7 @@ class Held:
         for variable, own in self.moving.items():
             value = self.layout.value(variable, point)
             own.save_value(None if np.isnan(value).any() else value.copy())
-        return self.solve(self.problem, replace(self._suited(options), warm_start=True))
+        return self.solve(self.problem, replace(self._suited(options), warm_start=True, starts=1))
 
     def solution(self, point: Array) -> Array:
         """The point, with the continuous variables' present values."""
@@ -97,12 +99,17 @@ class Held:
                 self.layout.value(variable, found)[...] = dense(own.value)
         return np.where(self.is_chosen, point, found)
 
+    def duals(self) -> dict[int, Array | None]:
+        """Those of the last `solve_from`, by the positions of the user's constraints."""
+        return {position: c.dual_value for position, c in self.constraints.items()}
+
     def _set(self, point: Array) -> None:
         for variable, parameter in self.parameters.items():
             parameter.save_value(self.layout.value(variable, np.where(self.is_chosen, point, 0)))
 
     def _suited(self, options: Options) -> Options:
         """A convex problem too takes the weighted step, which solves many choices at once."""
+        options = replace(options, callback=None, verbose=False)
         is_left_to_us = options.step == options.algorithm == "auto" and not options.solver
         if is_left_to_us and goes_to_cvxpy(self.problem, options) and self._has_a_program:
             return replace(options, step="weighted")

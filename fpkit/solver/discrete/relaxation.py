@@ -23,10 +23,9 @@ _ROUNDING = 1e-10
 
 
 class Judged(NamedTuple):
-    """For each of some points. The first two are −∞ outside the domain."""
+    """For each of some points. Outside the domain they are −∞ and ∞."""
 
     values: Array  # of what is maximised
-    lagrangians: Array  # at the relaxation's multipliers
     violations: Array
 
 
@@ -36,7 +35,7 @@ class Relaxation:
     def __init__(self, model: Model, options: Options, clock: Clock) -> None:
         rough = Options(
             max_iters=min(options.max_iters, tuning.RELAXATION_ITERATIONS),
-            tol=max(options.tol, tuning.RELAXATION_TOLERANCE),
+            tol=max(options.tol, tuning.ROUGH),
             starts=options.starts,
             seed=options.seed,
         )
@@ -47,15 +46,14 @@ class Relaxation:
         self.plan, self.method = setup or prepare(
             model, replace(rough, solver=options.solver), clock
         )
-        self.multipliers = np.zeros(0)
 
     def solutions(self, given: Array) -> Array:
         """Those from all starts, the best first. Raises `Infeasible` if it is proved so."""
-        climbs = Climbs(self.method, plateaus_of(self.model), self.options, self.clock, None)
+        sharing = 1 if self.method.takes_batches else tuning.STARTS_FOR_EACH_RELAXATION
+        options = replace(self.options, starts=-(-self.options.starts // sharing))
+        climbs = Climbs(self.method, plateaus_of(self.model), options, self.clock, None)
         climbs.run(given)
         method, runs, member = climbs.best()
-        if runs.multipliers is not None:
-            self.multipliers = runs.multipliers[member]
         others = [own.answer(found.points).points for own, found in climbs.climbed]
         return np.vstack([method.answer(runs.points[[member]]).points, *others])
 
@@ -76,12 +74,10 @@ class Relaxation:
             parts = [self._by_program(self.method, chunk) for chunk in chunks if len(chunk)]
         else:
             parts = [self._by_evaluator(point) for point in points]
-        values, lagrangians, violations = map(np.hstack, zip(*parts, strict=True))
-        is_undefined = np.isnan(values)
+        values, violations = map(np.hstack, zip(*parts, strict=True))
+        is_defined = ~np.isnan(values)
         return Judged(
-            np.where(is_undefined, -np.inf, values),
-            np.where(np.isnan(lagrangians), -np.inf, lagrangians),
-            np.where(is_undefined, np.inf, violations),
+            np.where(is_defined, values, -np.inf), np.where(is_defined, violations, np.inf)
         )
 
     def _by_program(self, method: ProgramMethod, points: Array) -> Judged:
@@ -89,13 +85,11 @@ class Relaxation:
         found, sizes = method.at(points), method.model.layout.sizes(points)
         moved = np.abs(method.region.project(points) - points) / np.where(sizes, sizes, 1.0)
         outside = np.where(moved > _ROUNDING, moved, 0).max(axis=1)
-        prices = self.multipliers[: found.here.program.equalities.size]
-        priced = found.here.outputs[:, 1 : 1 + prices.size] @ prices
-        return Judged(found.values, found.values + priced, found.violations + outside)
+        return Judged(found.values, found.violations + outside)
 
     def _by_evaluator(self, point: Array) -> Judged:
         model = self.model
         constraints = Constraints(model.layout, model.region, list(model.constraints))
         values = constraints.evaluator.at(point)
         value, violation = model.sense * values[model.objective].real, constraints.violation(values)
-        return Judged(value, value, np.array(violation * (violation > FEASIBLE)))
+        return Judged(value, np.array(violation * (violation > FEASIBLE)))

@@ -1,5 +1,6 @@
 """From a point of the relaxation to choices that meet the linear constraints."""
 
+from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
@@ -12,35 +13,39 @@ from fpkit.linalg import Array
 from fpkit.reading.choices import Choices
 from fpkit.solver.run import Clock
 
-#: A generous rounding goes up from this share of the way to the next level.
-_GENEROUS = 0.01
+#: In units of the range of the promises: the loss outside the domain, and what breaks a tie.
+_UNDEFINED, _TIE = 10.0, 1e-6
 #: Without a choice there is nothing to return, so its search may take so many seconds in any case.
 _GRACE = 2.0
 _PROVED_INFEASIBLE = 2  # as `milp` reports it
 
 
-def roundings(choices: Choices, point: Array, clock: Clock) -> Array:
-    """The nearest choice, and a generous one, which uses up the room that the constraints leave.
+def roundings(
+    choices: Choices, point: Array, promises: list[Callable[[Array], Array]], clock: Clock
+) -> Array:
+    """The nearest choice, and for each kind of promise that whose entries promise most one by one.
 
-    A switch x with p ≤ P x comes out of the relaxation small, however useful it is. If the whole
-    problem is linear, its optimum is a third. Raises `Infeasible` if no choice fits.
+    If the whole problem is linear, its optimum is one more. Raises `Infeasible` if no choice fits.
     """
     relaxed, model = choices.read(point), choices.model
     table = choices.levels(relaxed)
-    above = np.where(table.real > relaxed.real[:, None], table.real, np.inf).min(axis=1)
-    below = np.where(table.real <= relaxed.real[:, None], table.real, -np.inf).max(axis=1)
-    gaps = np.where(np.isfinite(above - below) & ~choices.is_complex, above - below, 0)
+    distances = np.nan_to_num(np.abs(table - relaxed[:, None]) ** 2, nan=np.inf)
+    entries, columns = np.nonzero(~np.isnan(table))
+    alone = np.tile(relaxed, (entries.size, 1))
+    alone[np.arange(entries.size), entries] = table[entries, columns]
+    tables = [distances]
+    for gains in (promise(alone) for promise in promises):
+        spread = np.ptp(gains[np.isfinite(gains)]) if np.isfinite(gains).any() else 0.0
+        tables.append(_TIE * distances / (distances[entries, columns].max() or 1.0))
+        tables[-1][entries, columns] += np.fmin((gains.max() - gains) / (spread or 1.0), _UNDEFINED)
     found = []
-    for target in relaxed, relaxed + (0.5 - _GENEROUS) * gaps:
-        distances = np.nan_to_num(np.abs(table - target[:, None]) ** 2, nan=np.inf)
-        nearest = table[np.arange(len(table)), distances.argmin(axis=1)]
-        is_admissible = (choices.slacks(nearest) >= 0).all()
-        found.append(
-            nearest if is_admissible else _cheapest(choices, table, distances, None, clock)
-        )
+    for costs in tables:
+        least = table[np.arange(len(table)), costs.argmin(axis=1)]
+        is_admissible = (choices.slacks(least) >= 0).all()
+        found.append(least if is_admissible else _cheapest(choices, table, costs, None, clock))
     if model.tree.is_affine(model.objective):
-        gains = sparse.csr_array(model.linear.matrix(model.objective).value).toarray()[0, :-1].real
-        found.append(_cheapest(choices, table, np.zeros(table.shape), -model.sense * gains, clock))
+        slopes = sparse.csr_array(model.linear.matrix(model.objective).value).toarray()[0, :-1].real
+        found.append(_cheapest(choices, table, np.zeros(table.shape), -model.sense * slopes, clock))
     return np.array([choice for choice in found if choice is not None]).reshape(-1, len(table))
 
 

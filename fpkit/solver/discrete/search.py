@@ -1,6 +1,6 @@
 """The search for the best choice: among all of them if they are few, and otherwise locally."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit import tuning
+from fpkit.caching import cached
 from fpkit.conic.nearest import Infeasible
 from fpkit.errors import DataError, DomainError
 from fpkit.linalg import Array
@@ -17,18 +18,22 @@ from fpkit.reading.choices import Choices
 from fpkit.reading.feasible import FEASIBLE, Constraints
 from fpkit.reading.model import Model
 from fpkit.solver.discrete.candidates import Neighbours, distinct, enumerated, together
-from fpkit.solver.discrete.held import Held, Solver
+from fpkit.solver.discrete.held import HeldProblem, Solver
+from fpkit.solver.discrete.promise import Promise
 from fpkit.solver.discrete.relaxation import Relaxation
 from fpkit.solver.discrete.rounding import roundings
 from fpkit.solver.options import Options
 from fpkit.solver.run import ROUNDING, Clock
+
+#: The statuses after which nothing is left to try with a choice.
+_SETTLED = cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED
 
 
 class Incumbent(NamedTuple):
     """A point, in the user's variables. Until one is feasible, that which misses least is best."""
 
     value: float  # of what is maximised; −∞ if it is not feasible
-    violation: float
+    violation: float  # or, with continuous variables, the penalty
     point: Array
 
 
@@ -40,11 +45,12 @@ class Search:
         self.relaxation, self.choices = Relaxation(model, options, clock), Choices(model)
         own = self.relaxation.method.model.layout.size
         #: The continuous unknowns, without those that only stand for a minimum.
-        self.continuous = own - np.count_nonzero(self.choices.is_chosen)
-        self.held = Held(self.choices, solve) if self.continuous > 0 else None
+        self.continuous = own - int(self.choices.is_chosen.sum())
+        self.held = HeldProblem(self.choices, solve) if self.continuous > 0 else None
         self.rng, self.tried = np.random.default_rng(options.seed), set[bytes]()
         self.relaxed = np.full(model.layout.size, np.nan)
-        self.best = Incumbent(-np.inf, np.inf, self.relaxed)
+        #: The best of all, and that of the local search which is under way.
+        self.best = self.present = Incumbent(-np.inf, np.inf, self.relaxed)
         #: Whether all choices are tried, and how many of those were left without a sure verdict.
         self.is_exhaustive, self.unsettled = False, 0
 
@@ -62,15 +68,31 @@ class Search:
         elif (everything := enumerated(self.choices, most)) is not None:
             self.is_exhaustive = True
             self._try(everything, self.options.starts)
-            if self.best.value == -np.inf and not self.unsettled:
-                raise Infeasible
+            if self.best.value == -np.inf:
+                if not self.unsettled:
+                    raise Infeasible
+                self.relaxation.solutions(given)  # which may prove it
             yield
         else:
-            self._round(given)
-            yield
-            has_a_choice = not np.isnan(self.best.point).any()
-            while has_a_choice and self.best.value < np.inf and self._has_improved():
+            solutions = distinct(self.relaxation.solutions(given))
+            for self.relaxed in solutions:
+                yield from self._searched_locally()
+                self.present = Incumbent(-np.inf, np.inf, given * np.nan)
+                if self.clock.is_up() or self.best.value == np.inf:
+                    return
+
+    def _searched_locally(self) -> Iterator[None]:
+        """From the roundings of the relaxation's solution, unless they have all been tried."""
+        promises = [self._promises({}), *[self._promises(None)] * bool(self.promise.terms)]
+        found = self._untried(roundings(self.choices, self.relaxed, promises, self.clock))
+        for point in self.choices.written(found[:1], self.relaxed):
+            self._try_from(point)
+        self._try(found)
+        has_improved = not np.isnan(self.present.point).any()
+        while has_improved:
+            if self.best is self.present:
                 yield
+            has_improved = self.present.value < np.inf and self._has_improved()
 
     def _try_given(self, given: Array) -> None:
         choice = self.choices.read(given)
@@ -78,52 +100,70 @@ class Search:
         if is_listed and (self.choices.slacks(choice) >= 0).all():
             self._try_from(given)
 
-    def _round(self, given: Array) -> None:
-        solutions = self.relaxation.solutions(given)
-        self.relaxed = solutions[0]
-        found = [roundings(self.choices, point, self.clock) for point in distinct(solutions)]
-        for point in self.choices.written(found[0][:1], self.relaxed):
-            self._try_from(point)
-        self._try(np.concatenate(found))
-
     def _has_improved(self) -> bool:
-        """By single changes, or else by swaps."""
-        before, choice = self.best, self.choices.read(self.best.point)
-        neighbours = Neighbours(self.choices, choice, self.rng)
-        for kind in neighbours.changes, neighbours.swaps:
-            if not self.clock.is_up():
-                self._try(self._shortlist(choice, self._untried(kind())))
-            if self.best.value == -np.inf and self.best.violation < before.violation:
+        before = self.present
+        for found in self._shortlists(self.choices.read(before.point)):
+            self._try(found)
+            if self.present.value == -np.inf and self.present.violation < before.violation:
                 return True
-            least = (self.options.tol if self.held else ROUNDING) * abs(self.best.value)
-            if self.best.value - least > before.value:
+            least = (self.options.tol if self.held else ROUNDING) * abs(self.present.value)
+            if self.present.value - least > before.value:
                 return True
+            if self.clock.is_up():
+                break
         return False
 
-    def _shortlist(self, choice: Array, found: Array) -> Array:
-        """The neighbours that promise most, and the changes of several of them at once.
+    def _shortlists(self, choice: Array) -> Iterator[Array]:
+        """For single changes and then for swaps: the promising ones at once, and one by one.
 
-        A promise is the Lagrangian's gain while the continuous entries stay, either where they are
-        or as in the relaxation, which also has values for those that this choice does not use.
+        Those that are near the relaxation's solution have their turn too.
         """
-        if not len(found):
-            return found
-        found = found[: max(self.choices.at.size, tuning.JUDGED_NUMBERS // self.relaxation.cost)]
-        rankings, joint = [], []
-        for point in (self.relaxed, self.best.point) if self.held else (self.best.point,):
-            judged = self.relaxation.judge(self.choices.written(np.vstack([choice, found]), point))
-            merits = judged.lagrangians if self.held else judged.values
-            misses = judged.violations * (not self.held or self.best.value == -np.inf)
-            order = np.lexsort([-merits[1:], misses[1:]])
-            gains = (misses[1:] < misses[0]) | (
-                (misses[1:] == misses[0]) & (merits[1:] > merits[0])
-            )
-            joint.append(together(self.choices, choice, found[order[gains[order]]]))
-            rankings.append(order)
-        distances = np.linalg.norm(found - self.choices.read(self.relaxed), axis=1)
-        in_turn = dict.fromkeys(chain(*zip(*rankings, np.argsort(distances), strict=True)))
+        neighbours, rank = Neighbours(self.choices, choice, self.rng), self._ranking(choice)
+        most = max(self.choices.at.size, tuning.JUDGED_NUMBERS // self.relaxation.cost)
         count = np.clip(tuning.SHORTLIST_UNKNOWNS // max(self.continuous, 1), *tuning.SHORTLIST)
-        return np.vstack([*joint, found[list(in_turn)[:count]]])
+        for kind in neighbours.changes, neighbours.swaps:
+            if not len(found := self._untried(kind())[:most]):
+                continue
+            order = rank(np.vstack([choice, found])) - 1
+            promising, order = order[: order.argmin()], order[order >= 0]
+            distances = np.linalg.norm(found - self.choices.read(self.relaxed), axis=1)
+            in_turn = dict.fromkeys(chain(*zip(order, np.argsort(distances), strict=True)))
+            joint, single = (
+                together(self.choices, choice, found[promising]),
+                found[list(in_turn)[:count]],
+            )
+            is_large = self.held and count < tuning.SHORTLIST[1]
+            yield from (joint[-2:], single) if is_large else [np.vstack([joint, single])]
+
+    def _ranking(self, choice: Array) -> Callable[[Array], Array]:
+        """Orders choices, the best first, without solving for them.
+
+        A continuous entry that this choice switches off has no meaningful value or price. So they
+        are found for a choice that is softened a little towards the middle of its levels.
+        """
+
+        def by_value(found: Array) -> Array:
+            judged = self.relaxation.judge(self.choices.written(found, self.present.point))
+            return np.lexsort([-judged.values, judged.violations])
+
+        if self.held is None:
+            return by_value
+        middle = np.where(self.choices.is_wide, choice, np.nanmean(self.choices.levels(choice), 1))
+        softened = choice + tuning.SOFTENING * (middle - choice)
+        soft = self.choices.written(softened[None], self.present.point)[0]
+        promise = self._promises({} if self.present.value > -np.inf else None)
+        if self.present.value > -np.inf and self._solved_from(soft) is not None:
+            promise = self._promises(self.held.duals(), self.held.solution(soft))
+        return lambda found: np.argsort(-promise(found), kind="stable")
+
+    def _promises(self, duals: dict | None, point: Array | None = None) -> Callable[[Array], Array]:
+        """Those of some choices at a point, by default the relaxation's."""
+        centre = np.nan_to_num(self.relaxed) if point is None else point
+        return lambda found: self.promise.of(self.choices.written(found, centre), centre, duals)
+
+    @cached
+    def promise(self) -> Promise:
+        return Promise(self.model, list(self.held.constraints) if self.held else [])
 
     def _untried(self, found: Array) -> Array:
         return found[[(choice + 0.0).tobytes() not in self.tried for choice in found]]
@@ -133,28 +173,52 @@ class Search:
             return
         self.tried.update((choice + 0.0).tobytes() for choice in found)
         points = self.choices.written(found, np.nan_to_num(self.relaxed))
-        judged = self.relaxation.judge(points)
-        values = np.where(judged.violations > 0, -np.inf, judged.values)
+        if self.held is None:
+            values, violations = self.relaxation.judge(points)
+            values = np.where(violations > 0, -np.inf, values)
+        else:
+            values, points = self._solved(points, starts)
+            has_hope = self.is_exhaustive or values.max() > -np.inf
+            violations = np.zeros(len(found)) if has_hope else -self._promises(None)(found)
+        best = np.lexsort([violations, -values])[0]
+        self._offer(Incumbent(values[best], violations[best], points[best]))
+
+    def _solved(self, points: Array, starts: int) -> tuple[Array, Array]:
+        """The values of these points' choices, and the solutions where there are any."""
+        values = np.full(len(points), -np.inf)
         if self.held and (fits := np.flatnonzero([*map(self._meets_its_own, points)])).size:
-            options = replace(self.options, starts=starts, time_limit=self.clock.left())
+            options = replace(self._effort(), starts=starts)
             solved, statuses, solutions = self.held.each(points[fits], options)
-            self.unsettled += np.count_nonzero(~np.isin(statuses, _SETTLED))
-            values[:], values[fits] = -np.inf, np.fmax(self.model.sense * solved, -np.inf)
+            self.unsettled += sum(status not in _SETTLED for status in statuses)
+            values[fits] = np.fmax(self.model.sense * solved, -np.inf)
             points[fits] = np.where(np.isnan(solutions), points[fits], solutions)
-        best = np.lexsort([judged.violations, -values])[0]
-        self._offer(Incumbent(values[best], judged.violations[best], points[best]))
+        return values, points
 
     def _try_from(self, point: Array) -> None:
         """Its choice, with the continuous entries starting where they are."""
         if self.held is None:
             self._try(self.choices.read(point)[None])
-        elif self._meets_its_own(np.nan_to_num(point)):
-            quiet = {"starts": 1, "callback": None, "verbose": False}
-            options = replace(self.options, time_limit=self.clock.left(), **quiet)
-            with suppress(DomainError, DataError):
-                value = self.model.sense * self.held.solve_from(point, options).value
-                if np.isfinite(value):
-                    self._offer(Incumbent(value, 0.0, self.held.solution(point)))
+        elif (
+            self._meets_its_own(np.nan_to_num(point))
+            and (value := self._solved_from(point)) is not None
+        ):
+            self._offer(Incumbent(value, 0.0, self.held.solution(point)))
+
+    def _solved_from(self, point: Array) -> float | None:
+        """The value, if there is one."""
+        assert self.held is not None
+        with suppress(DomainError, DataError):
+            result = self.held.solve_from(point, self._effort())
+            return self.model.sense * result.value if np.isfinite(result.value) else None
+        return None
+
+    def _effort(self) -> Options:
+        """A local search only compares choices, so it solves them roughly."""
+        options = replace(self.options, time_limit=self.clock.left())
+        if self.is_exhaustive:
+            return options
+        most, tol = min(options.max_iters, tuning.TRIAL_ITERATIONS), max(options.tol, tuning.ROUGH)
+        return replace(options, max_iters=most, tol=tol)
 
     def _meets_its_own(self, point: Array) -> bool:
         """Whether the point's choice meets the nonlinear constraints that hold nothing else."""
@@ -163,10 +227,9 @@ class Search:
         return constraints.violation_at(point) <= FEASIBLE
 
     def _offer(self, other: Incumbent) -> None:
-        is_nearer = self.best.value == -np.inf and other.violation <= self.best.violation
-        if other.value > self.best.value or is_nearer:
-            self.best = other
+        self.present, self.best = _better(self.present, other), _better(self.best, other)
 
 
-#: The statuses after which nothing is left to try with a choice.
-_SETTLED = cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED
+def _better(one: Incumbent, other: Incumbent) -> Incumbent:
+    is_nearer = one.value == -np.inf and other.violation <= one.violation
+    return other if other.value > one.value or is_nearer else one
