@@ -23,6 +23,12 @@ EXACT_ORDER = 1500
 CONIC_UNKNOWNS = 300
 #: Random points at which a denominator of unproven sign is tried.
 SIGN_DRAWS = 64
+#: From this many antennas on, beamformers are sought in the span of their channels, if that has at
+#: most this share of the dimensions. It is not looked for with over so many rows for each antenna.
+SPAN_ANTENNAS, SPAN_SHARE, SPAN_ROWS = 16, 0.5, 2
+#: Where rates keep their own bounds, MM steps come before SQP if a Jacobian takes so many numbers.
+#: Above the second, they never hand over to it while they gain.
+HEAVY_JACOBIAN, MM_ONLY_LOAD = 1e6, 1e7
 
 # Starts
 
@@ -60,6 +66,8 @@ JUMPS_DRAWN, HOP_DECADES, HOP_ITERATIONS = 12, (-1.3, -0.1), 3
 
 #: SQP takes over once a step gains less than this fraction of the scale, or after so many.
 LEAST_MM_GAIN, MOST_MM_STEPS = 1e-3, 30
+#: So it does if a step from an infeasible point leaves more than this share of the violation.
+MM_VIOLATION_PROGRESS = 0.9
 #: Nats for each active stream above which the bound is far more curved than the rates are. The
 #: remedy costs a large model more.
 STIFF, STIFF_IF_LARGE = 3.0, 4.5

@@ -37,6 +37,7 @@ class Link:
     offset: Array | None = None  # (m, c)
     weights: Array | float = 0.0  # of each column in the denominator
     signal: list[tuple[Array, int, Array]] = field(default_factory=list)  # columns, slot, scale
+    recipe: Recipe | None = None  # of a strip's channel, unless that is the identity
 
 
 @dataclass
@@ -139,7 +140,7 @@ class _Strips:
         if key not in links:
             block = self.routing.blocks[position]
             channel = np.eye(block.rows) if strip.channel is None else strip.channel.value
-            links[key] = link = Link(number, position, channel)
+            links[key] = link = Link(number, position, channel, recipe=strip.channel)
             if strip.offset is not None:
                 link.channel = strip.scale.value * channel
                 link.offset = np.zeros((len(channel), block.columns), strip.offset.value.dtype)

@@ -145,6 +145,8 @@ class Instance(NamedTuple):
     fixed: dict[Operand, Array]
     #: The members' own sets, if their budgets or bounds differ.
     region: Region | None = None
+    #: Which of those it was bound with they are, if it was bound with several.
+    members: Array | None = None
 
     def take(self, members: Index) -> "Instance":
         """Some members of the batch."""
@@ -156,4 +158,5 @@ class Instance(NamedTuple):
 
         fixed = {operand: part(value) for operand, value in self.fixed.items()}
         region = self.region and self.region.take(members)
-        return Instance(self.program, list(map(part, self.values)), fixed, region)
+        own = None if self.members is None else self.members[members]
+        return Instance(self.program, list(map(part, self.values)), fixed, region, own)

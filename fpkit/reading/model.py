@@ -34,6 +34,7 @@ from fpkit.reductions.grams import Grams
 from fpkit.reductions.hulls import Hulls
 from fpkit.reductions.scale import FreeScale
 from fpkit.reductions.schur import SchurComplements
+from fpkit.reductions.span import Span
 from fpkit.reductions.spellings import Spellings
 from fpkit.sets.region import Region
 
@@ -70,6 +71,11 @@ class Model(Formulation):
     def written(self) -> cp.Expression:
         """The objective, in the user's spelling."""
         return self.stated.objective
+
+    @property
+    def varies(self) -> bool:
+        """Whether the way to and from the user's variables depends on the parameters."""
+        return any(reduction.varies for reduction in self.chain)
 
     def restrict(self, point: Array) -> Array:
         """A start from the values of the user's variables."""
@@ -212,3 +218,10 @@ def in_roots(model: Model) -> Model:
     problem, chain = reduce(model.chain[-1].problem if earlier != model.chain else model, ROOTS)
     has_changed = any(type(step) is not SchurComplements for step in chain)
     return _read(model.stated, problem, earlier + chain) if has_changed else model
+
+
+@once_per_model
+def in_span(model: Model) -> Model:
+    """The model in the span of its channels; itself if that is not much smaller."""
+    problem, chain = reduce(model, [Span])
+    return _read(model.stated, problem, model.chain + chain) if chain else model

@@ -71,6 +71,16 @@ class Reduction(ABC):
     @abstractmethod
     def apply(self) -> Formulation: ...
 
+    @property
+    def changes(self) -> tuple[str, ...]:
+        """Those of variables, in words for the plan."""
+        return ()
+
+    @property
+    def varies(self) -> bool:
+        """Whether the way back depends on the parameters' values."""
+        return False
+
     def restrict(self, point: Array) -> Array:
         """A start for the new problem from one for the old, with NaN where a value is missing."""
         return point

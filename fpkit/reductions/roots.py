@@ -74,6 +74,10 @@ class SquareRoots(Reduction):
             self.with_multiplier(root, duals[root], duals)
         return replace(answer, points=points, duals=duals)
 
+    @property
+    def changes(self) -> tuple[str, ...]:
+        return tuple(root.wording for root in self.roots)
+
     def in_roots(self, node: cp.Expression) -> cp.Expression:
         return self._substitution(node)
 

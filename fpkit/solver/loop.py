@@ -10,7 +10,7 @@ from fpkit.linalg import Array
 from fpkit.solver.method import Iterates, Method, Phase
 from fpkit.solver.options import Options
 from fpkit.solver.run import AT_REST, ROUNDING, Clock, Ending, Entry, Runs
-from fpkit.solver.stopping import StoppingRule, note_residuals
+from fpkit.solver.stopping import StoppingRule, note_estimates, note_residuals
 from fpkit.solver.unbounded import Growth
 
 #: Sees a lone member's record after each iteration, with the point of the history's last entry.
@@ -149,8 +149,8 @@ class Climb:
         is_best = moved & (iterates.violations == 0) & (iterates.values >= levels - rounding)
         if is_best.any():
             runs.improve(members, iterates, is_best)
-            if phase.multipliers is not None:
-                runs.note(members[is_best], phase.residuals()[is_best], phase.multipliers[is_best])
+            if phase.has_estimates:
+                note_estimates(runs, phase, members, is_best)
 
         # A worse iterate is passed over only where that is by design. Any other loss is shown.
         has_lost = phase.ascends and not iterates.is_single and gains < -rounding

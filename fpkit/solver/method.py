@@ -64,8 +64,8 @@ class Phase(ABC, Generic[Points]):
     ascends = True
     #: The least stationarity residual that it can tell from zero.
     resolution = 0.0
-    #: The constraints' multipliers, for a phase that estimates them at every iterate.
-    multipliers: Array | None = None
+    #: Whether its residuals and multipliers cost nothing more, so that each iterate's are noted.
+    has_estimates = False
     #: The members that should go on to the next phase, and those that can move no further.
     is_spent: Array | bool = False
     is_stuck: Array | bool = False
@@ -82,6 +82,10 @@ class Phase(ABC, Generic[Points]):
     @abstractmethod
     def residuals(self) -> Array:
         """How far the iterates are from stationary."""
+
+    def multipliers(self) -> Array | None:
+        """Those of the constraints that no projection enforces, if it estimates them."""
+        return None
 
 
 #: Makes a phase from its first iterates; None if it turns out not to apply.
@@ -153,6 +157,10 @@ class Method(ABC, Generic[Points]):
 
     def confirm(self, solution: Points) -> None:
         """Raise a `DomainError` if a condition of the bounds fails near the result."""
+
+    def natural_starts(self) -> Array | None:
+        """Starts that are as good as any if they are feasible, since there is only one peak."""
+        return None
 
     def beam_stacks(self) -> list[Array]:
         """The coordinates of the beamformers, each stack of shape (transmitters, beams, ·)."""

@@ -22,9 +22,9 @@ ALONE = np.ones(1)
 _NESTEROV_DELAY = 3
 
 
-def momentum(age: float | Array) -> float | Array:
+def momentum(age: float | Array) -> Array:
     """The weight of the last move, `age` steps after a restart."""
-    return age / (age + 1)
+    return np.asarray(age / (age + 1))
 
 
 def maximised(step: Step, here: Evaluation, weights: Array = ALONE) -> Array:

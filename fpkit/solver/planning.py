@@ -17,7 +17,8 @@ from cvxpy.constraints import PSD
 
 from fpkit import tuning
 from fpkit.assembly.compiler import Unsupported
-from fpkit.assembly.programs import compiled
+from fpkit.assembly.downlinks import DownlinkForm, downlink_form
+from fpkit.assembly.programs import Compiled, compiled
 from fpkit.assembly.sums import matrix_objective, matrix_sum, power_sum
 from fpkit.bounds.ranges import Ranges
 from fpkit.errors import FormError, LimitError, OptionError
@@ -28,8 +29,8 @@ from fpkit.program.sums.matrix_stage import MatrixSums
 from fpkit.program.sums.stage import FusedStage
 from fpkit.program.sums.terms import Kind
 from fpkit.reading.blocks import blocks_of
-from fpkit.reading.model import Model, eliminated, in_roots
-from fpkit.reading.slacks import slack_terms
+from fpkit.reading.groups import slack_terms
+from fpkit.reading.model import Model, eliminated, in_roots, in_span
 from fpkit.reading.terms import Terms
 from fpkit.sets.arcs import Arcs
 from fpkit.sets.orthonormal import Orthonormal
@@ -96,12 +97,21 @@ def prepare(model: Model, options: Options, clock: Clock | None = None) -> Setup
             f"algorithm {options.algorithm!r}" if options.is_inverse_free else f"step {wanted!r}"
         )
         raise OptionError(f"The {asked} does not fit this problem: {found}. Use 'auto'.")
-    changes = tuple(root.wording for root in found.method.model.roots)
+    changes = tuple(change for step in found.method.model.chain for change in step.changes)
     return found._replace(plan=replace(found.plan, changes=changes))
 
 
 def for_programs(model: Model, options: Options) -> Model:
-    """The model in square roots, unless a conic solver is asked for, or has true cones to keep."""
+    """The model in square roots and in the channels' span, as far as the options allow."""
+    model = _rooted(model, options)
+    is_ours = (
+        options.algorithm == "auto" and options.step in ("auto", "weighted") and not options.solver
+    )
+    return in_span(model) if is_ours and options.max_iters else model
+
+
+def _rooted(model: Model, options: Options) -> Model:
+    """Unless a conic solver is asked for, or has true cones to keep."""
     if options.step == "conic" or (rooted := in_roots(model)) is model:
         return model
     if options.step == "auto" and not options.is_inverse_free:
@@ -124,6 +134,7 @@ def as_it_ran(plan: Plan, phases: Iterable[str]) -> Plan:
         "conic MM": first if plan.step == "conic" else "conic steps",
     }
     used = dict.fromkeys(words.get(name, first) for name in phases)
+    used.pop("none", None)
     return replace(plan, acceleration=", then ".join(used) or "none")
 
 
@@ -173,10 +184,12 @@ def _constraints(model: Model, options: Options, wanted: str) -> Sums | str:
         return "multipliers need a sum of matrix terms, constraints on such sums, and 'auto'"
     if others and not (takes_multipliers and (is_large or wanted == "multipliers")):
         return f"the constraint {describe(others[0], 4)} has no cheap projection"
+    if others and wanted == "auto" and downlink_form(eliminated(model), through_sinrs=True):
+        return "its floors and budgets have a small dual problem"
     sums = Sums([terms], {})
-    for position, entries in enumerate(slack_terms(model) if others else ()):
+    for position in range(len(model.constraints)):
         if position not in model.region.covered:
-            if entries is None:
+            if (entries := slack_terms(model, position)) is None:
                 return f"{describe(model.constraints[position], 4)} is not a sum of terms"
             sums.positions[position] = slice(len(sums.groups), len(sums.groups) + len(entries))
             sums.groups.extend(entries)
@@ -258,8 +271,7 @@ def _on_general_stages(
     model: Model, options: Options, clock: Clock, reason: str, is_last: bool = False
 ) -> Setup | str:
     by_itself = options.step == "auto"
-    if options.algorithm != "auto":
-        return reason if by_itself else "it belongs to the algorithm 'auto'"
+    is_auto = options.algorithm == "auto"
     if by_itself and _is_convex(model):
         return "the problem is convex"
     model = eliminated(model)
@@ -271,19 +283,23 @@ def _on_general_stages(
     if found.cones and not is_last:
         return f"{describe(found.cones[0], 4)} must stay in a cone"
     program, structure = found.program, _structure(model, found.program, region, clock)
+    form = _as_a_downlink(model, found, structure, is_auto)
+    if not (form or is_auto):
+        return reason if by_itself else "its MM step needs users who each hear all of a transmitter"
     has_many = (
         structure.constraint_count + structure.set_constraints(region) > tuning.MANY_CONSTRAINTS
     )
-    if has_many and not (program.kinks.size or program.equalities.any()):
+    if has_many and not form and not (program.kinks.size or program.equalities.any()):
         structure = replace(structure, linearises=False)
     method = ProgramMethod(
         model, options, structure, found.instance(), region, found.probes, compiled=found
     )
+    method.form, method.downlink = form, form.filled(region) if form else None
     blocks = blocks_of(model) if program.has_products else []
     may_be_conic = by_itself and region.is_convex and len(blocks) < 2
     if may_be_conic and options.solver:
         return "you named a conic solver"
-    if (count := structure.constraint_count) and structure.load(region) > MOST_LOAD:
+    if (count := structure.constraint_count) and not form and structure.load(region) > MOST_LOAD:
         excess = f"its {count:,} constraints and minima are too many for the weighted step"
         if may_be_conic:
             return excess
@@ -294,11 +310,13 @@ def _on_general_stages(
         method.conic = cache(partial(_conic_steps, model, options, clock))
     operations = (stage.operation for stage in program.stages.values() if stage.moves)
     kinds: set[Kind] = {found.kind for found in operations if isinstance(found, Ratios)}
+    kinds |= {term.kind for _, term, _ in form.users} if form else set()
+    is_extrapolated = is_auto and form and not form.is_tight.all()
     plan = Plan(
-        "auto",
+        options.algorithm,
         transforms_of(kinds, "weighted"),
         "weighted",
-        "quasi-Newton steps",
+        _ACCELERATIONS["auto"] if is_extrapolated else "none" if form else "quasi-Newton steps",
         reason,
         tuple(tuple(variable.name() for variable in block) for block in blocks if len(blocks) > 1),
         kernel="general",
@@ -307,6 +325,19 @@ def _on_general_stages(
     if not structure.linearises:
         plan = replace(plan, constraints="multipliers")
     return Setup(plan, method)
+
+
+def _as_a_downlink(
+    model: Model, found: Compiled, structure: Structure, is_auto: bool
+) -> DownlinkForm | None:
+    """If it is one whose groups are the program's outputs, and its MM steps will pay."""
+    program, count = found.program, structure.constraint_count
+    if not count or program.has_products or (form := downlink_form(model, is_auto)) is None:
+        return None
+    if (form.least, len(form.sums)) != (program.kinks.size, 1 + count):
+        return None
+    pays = form.is_tight.all() or count * program.footprint > tuning.HEAVY_JACOBIAN
+    return form if pays or not is_auto else None
 
 
 def _conic_steps(model: Model, options: Options, clock: Clock) -> ConicSteps | None:

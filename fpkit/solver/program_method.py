@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 
 from fpkit import tuning
+from fpkit.assembly.downlinks import DownlinkForm
 from fpkit.assembly.programs import Compiled
 from fpkit.linalg import Array
 from fpkit.program.evaluation import Evaluation
 from fpkit.program.matched_filter import matched_filter, zero_forcing
 from fpkit.program.program import Instance, Program
 from fpkit.program.sums.matrix_stage import MatrixSums, SingleFirst
+from fpkit.program.sums.regression import Downlink
 from fpkit.reading.model import Model
 from fpkit.sets.region import Region
 from fpkit.sets.stationarity import Stationarity
@@ -27,6 +29,7 @@ from fpkit.solver.mm_phases import PaperSteps, RestartedSteps, maximised
 from fpkit.solver.options import Options
 from fpkit.solver.regrowth import Regrowth
 from fpkit.solver.sqp_phases import MultiplierPhase, SqpPhase
+from fpkit.solver.weighted_phase import WeightedSteps
 from fpkit.sqp.constraints import pressed_kinks
 from fpkit.sqp.structure import Structure
 from fpkit.steps.base import Step
@@ -52,6 +55,9 @@ class ProgramMethod(Method[ProgramIterates]):
     conic: Callable[[], ConicSteps | None] | None = None
     #: Gives the same problem on general stages, which take batches, if that is affordable.
     general: Callable[[], "ProgramMethod | None"] | None = None
+    #: The same problem as a downlink if it is one, which has MM steps of its own, and its data.
+    form: DownlinkForm | None = None
+    downlink: Downlink | None = None
 
     def __post_init__(self) -> None:
         program = self.structure.program
@@ -73,7 +79,13 @@ class ProgramMethod(Method[ProgramIterates]):
             return [partial(MultiplierPhase, structure, region, None, options.tol, sizes[1:])]
         if self.maximiser is None:
             rescues = [self._rescue] * bool(self.conic and len(start.points) == 1)
-            return [partial(SqpPhase, structure, region, None), *rescues]
+            sqp: list[Begin[ProgramIterates]] = [
+                partial(SqpPhase, structure, region, None),
+                *rescues,
+            ]
+            if self.downlink is None:
+                return sqp
+            return [self._weighted, *sqp] if options.algorithm == "auto" else [self._weighted]
         common = (self.maximiser, structure.spans, region)
         maximiser = partial(maximised, self.maximiser)
         if options.algorithm != "auto":
@@ -91,13 +103,29 @@ class ProgramMethod(Method[ProgramIterates]):
             limits = np.abs(sums.constants[1:])
             phase = partial(MultiplierPhase, structure, region, maximiser, options.tol, limits)
             return [partial(self._in_single_precision, phase)]
-        mm, sqp = partial(RestartedSteps, *common), partial(SqpPhase, structure, region, maximiser)
-        phases: list[Begin[ProgramIterates]] = [partial(self._in_single_precision, mm), sqp]
+        mm, last = partial(RestartedSteps, *common), partial(SqpPhase, structure, region, maximiser)
+        phases: list[Begin[ProgramIterates]] = [partial(self._in_single_precision, mm), last]
         if noises := chosen and noise_factors(
             MatrixSums.state(start.here.fused_memo).signal_to_noise()
         ):
-            phases.insert(0, partial(Continuation, sums, noises, [mm, sqp]))
+            phases.insert(0, partial(Continuation, sums, noises, [mm, last]))
         return phases
+
+    def _weighted(self, start: ProgramIterates) -> Phase[ProgramIterates]:
+        """SQP takes over from slow MM steps only where it can be afforded."""
+        assert self.compiled is not None and self.downlink is not None
+        structure, is_auto = self.structure, self.options.algorithm == "auto"
+        logarithms = np.full(structure.program.equalities.size + 1, -1)
+        for position, slack in self.compiled.slacks.items():
+            if slack.is_logarithmic:
+                logarithms[slack.outputs] = np.r_[self.probes[position]]
+        hands_over = is_auto and structure.load(self.region) <= tuning.MM_ONLY_LOAD
+        return WeightedSteps(
+            *(structure, self.region, self.downlink, logarithms[1:], start),
+            extrapolates=is_auto and not self.downlink.is_tight.all(),
+            patience=tuning.MOST_MM_STEPS if hands_over else np.inf,
+            is_exact=not is_auto,
+        )
 
     def _rescue(self, start: ProgramIterates) -> Phase[ProgramIterates] | None:
         steps = self.conic() if self.conic else None
@@ -124,7 +152,7 @@ class ProgramMethod(Method[ProgramIterates]):
         assert phase is not None
         for _ in range(_ROUNDS - 1 if structure.constraint_count else 0):
             phase.step(np.zeros(len(points), bool), None)
-        return phase.residuals(), phase.multipliers
+        return phase.residuals(), phase.multipliers()
 
     def duals(self, solution: ProgramIterates, multipliers: Array | None) -> dict[Hashable, Array]:
         if isinstance(solution, Certified):
@@ -171,6 +199,13 @@ class ProgramMethod(Method[ProgramIterates]):
             return False
         pairs = zip(first.signal_strengths(), last.signal_strengths(), strict=True)
         return any((old.any(axis=1) & ~new.any(axis=1)).any() for old, new in pairs)
+
+    def natural_starts(self) -> Array | None:
+        if self.downlink is None or (beams := self.downlink.zero_forcing()) is None:
+            return None
+        return (self.instance.region or self.region).project(
+            self.downlink.written(beams, self.region.size)
+        )
 
     def beam_stacks(self) -> list[Array]:
         if self.matrix_sums:

@@ -28,6 +28,7 @@ class SqpPhase(Phase[ProgramIterates]):
     ) -> None:
         self.sqp = Sqp(structure, region, start.here, maximiser, lagrangian)
         self.ascends = not structure.program.equalities.size
+        self.has_estimates = structure.program.outputs.shape[0] > 1
         self._residuals: Array | None = None
         self._publish()
 
@@ -57,7 +58,9 @@ class SqpPhase(Phase[ProgramIterates]):
             self.iterates.scales = direction.scales
         if direction.constrained:
             self.iterates.violations = direction.constrained.linear.violations(direction.here)
-            self.multipliers = self.sqp.model.multipliers
+
+    def multipliers(self) -> Array | None:
+        return self.sqp.model.multipliers if self.sqp.direction.constrained else None
 
 
 class MultiplierPhase(SqpPhase):
@@ -98,7 +101,10 @@ class MultiplierPhase(SqpPhase):
         unused = np.vecdot(self.lagrangian.weights(outputs)[:, 1:], np.abs(outputs[:, 1:]))
         return np.maximum(super().residuals(), unused / (direction.scales[0] or 1.0))
 
+    def multipliers(self) -> Array:
+        weights = self.lagrangian.weights(self.iterates.here.outputs)
+        return weights[:, 1:] / weights[:, :1]
+
     def _publish(self) -> None:
         super()._publish()
-        weights = self.lagrangian.weights(self.iterates.here.outputs)
-        self.multipliers, self.is_stuck = weights[:, 1:] / weights[:, :1], False
+        self.is_stuck = False

@@ -64,6 +64,9 @@ class Starts:
 
     def chosen(self) -> Start:
         """fpkit's own first start: with the default seed, a draw that the data have turned."""
+        if (natural := natural_starts(self.method, self.options)) and natural[1].all():
+            self.latest = natural[0]
+            return Start(natural[0], natural[0], chosen=True)
         drawn = self.drawn(spread=False).iterates
         start = Turning(self.method, self.options, self.clock).turned(drawn)
         if (points := self.hopping.hopped(start.points)) is not start.points:
@@ -178,6 +181,14 @@ class Starts:
     @cached
     def convex(self) -> ConvexStarts:
         return ConvexStarts(self.method, self.options.conic_solver, self.clock, lambda: self.sizes)
+
+
+def natural_starts(method: Method, options: Options) -> tuple[Iterates, Array] | None:
+    """The method's own, and which of them are feasible."""
+    if options.seed != 0 or (points := method.natural_starts()) is None:
+        return None
+    found = method.at(points)
+    return found, found.are_defined & (found.violations == 0) & points.any(axis=1)
 
 
 def _rank(start: Iterates) -> tuple[float, float]:

@@ -69,7 +69,7 @@ class StoppingRule:
         residuals, feasible = np.full(members.size, np.inf), iterates.violations == 0
         if (slow & feasible).any():
             residuals = np.where(feasible, phase.residuals(), np.inf)
-            self.runs.note(members[slow & is_best], residuals[slow & is_best], None)
+            note_estimates(self.runs, phase, members, slow & is_best, residuals)
         least_gains = np.maximum(noise, tuning.IDLE_GAIN * self.tol * (residuals <= SMALL_RESIDUAL))
         progress = changes > least_gains * scales + ROUNDING * np.abs(iterates.values)
         progress |= residuals < tuning.RESIDUAL_PROGRESS * self.least_residuals[members]
@@ -96,6 +96,18 @@ class StoppingRule:
             Ending.STALLED,
         )
         self.restarted_at[members], self.idle[members] = values, 0
+
+
+def note_estimates(
+    runs: Runs, phase: Phase, members: Array, are_best: Array, residuals: Array | None = None
+) -> None:
+    """The phase's, for those of its iterates that are their members' best."""
+    residuals, multipliers = (
+        phase.residuals() if residuals is None else residuals,
+        phase.multipliers(),
+    )
+    own = None if multipliers is None else multipliers[are_best]
+    runs.note(members[are_best], residuals[are_best], own)
 
 
 def note_residuals(method: Method, runs: Runs, members: Array) -> None:

@@ -22,11 +22,19 @@ def bound_rates(
     With I + Γ = K Kᴴ, the push-through identity gives Y K = B⁻¹ A K⁻ᴴ. So U is never formed, and
     nothing is subtracted, however strong the signal.
     """
+    rates, root, error = receivers(numerator, denominator, ill_conditioned)
+    return TermBounds(rates, root * error if error.shape[-1] == 1 else root @ error, root)
+
+
+def receivers(
+    numerator: Array, denominator: Definite, ill_conditioned: bool
+) -> tuple[Array, Array, Array]:
+    """The rates, the weighted filters Y K, and K⁻¹, which is what those miss of Kᴴ."""
     solved, streams = denominator.solve(numerator), numerator.shape[-1]
     if streams == 1:
         gamma = np.vecdot(numerator.mT, solved.mT).real[..., None]
-        weight = 1 + gamma
-        return TermBounds(np.log1p(gamma[..., 0, 0]), solved / weight, solved / np.sqrt(weight))
+        error = (1 + gamma) ** -0.5
+        return np.log1p(gamma[..., 0, 0]), solved * error, error
     if ill_conditioned:
         beside = np.broadcast_to(np.eye(streams), (*solved.shape[:-2], streams, streams))
         factor = Definite.of_gram(
@@ -34,8 +42,7 @@ def bound_rates(
         )
     else:
         factor = Definite(identity(streams) + adjoint(numerator) @ solved)
-    root = solved @ adjoint(factor.inverse)
-    return TermBounds(2 * np.log(factor.pivots).sum(axis=-1), root @ factor.inverse, root)
+    return 2 * np.log(factor.pivots).sum(axis=-1), solved @ adjoint(factor.inverse), factor.inverse
 
 
 def bound_rates_with(auxiliary: Array, numerator: Array, denominator: Array) -> TermBounds:

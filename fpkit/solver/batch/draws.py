@@ -62,6 +62,16 @@ class Draws:
                 found[row] = recipe.value
         return found if firsts.size == 1 else found[kinds]
 
+    def all_values(self, recipes: list[Recipe], draws: Array) -> dict[Recipe, Array]:
+        """As `values`, for many small recipes."""
+        found = {recipe: recipe.value[None] for recipe in recipes if not recipe.varies}
+        rows: dict[Recipe, list[Array]] = {recipe: [] for recipe in recipes if recipe.varies}
+        for draw in draws if rows else ():
+            self.select(draw)
+            for recipe, own in rows.items():
+                own.append(recipe.value)
+        return found | {recipe: np.array(own) for recipe, own in rows.items()}
+
     def distinct(self, recipes: list[Recipe], draws: Array) -> tuple[Array, Array]:
         """A draw for each distinct value of what the recipes depend on, and each draw's kind."""
         arrays = {id(array): array for recipe in recipes for array in self._behind(recipe, set())}

@@ -20,9 +20,12 @@ from fpkit.errors import (
     SolverError,
 )
 from fpkit.linalg import Array
+from fpkit.program.sums.regression import Downlink
 from fpkit.reading.choices import is_discrete
-from fpkit.reading.model import eliminated
+from fpkit.reading.model import Model, eliminated
 from fpkit.reading.plateaus import plateaus_of
+from fpkit.reductions.base import Answer
+from fpkit.sets.region import Region
 from fpkit.solver.audit import audit
 from fpkit.solver.batch.draws import Draws
 from fpkit.solver.batch.groups import DrawGroup, GroupStarts, groups
@@ -172,10 +175,12 @@ class Batch:
         parts = 2 * pairs if count > min(size, _FEWEST_SPLIT) else 1
         chunks = [chunk for chunk in np.array_split(np.arange(count), parts) if chunk.size]
 
-        def climb(chunk: tuple[Array, ProgramMethod, Array]) -> None:
-            if not self._is_late():
-                draws, own, points = chunk
-                self._climb(own, draws, starts.turned(own, points))
+        def climb(chunk: tuple[Array, ProgramMethod, Array]) -> tuple[Array, Answer] | None:
+            draws, own, points = chunk
+            return None if self._is_late() else self._climb(own, draws, starts.turned(own, points))
+
+        if method.model.varies and not starts.is_drawn:  # each draw has the start in its own terms
+            return
 
         for first in range(0, len(chunks), _CHUNKS):
             bound: list[tuple[Array, ProgramMethod, Array]] = []
@@ -184,9 +189,14 @@ class Batch:
                     break
                 fit, own = self._with_data(method, group.draws[chunk])
                 if (rows := chunk[fit]).size:
-                    own.instance = own.instance._replace(region=group.region(rows))
+                    region = group.region(rows)
+                    own.instance = own.instance._replace(
+                        region=region, members=np.arange(rows.size)
+                    )
+                    own.downlink = self._downlink(own, region, group.draws[rows])
                     bound.append((group.draws[rows], own, starts.drawn(rows)))
-            each(climb, bound)
+            for draws, answer in filter(None, each(climb, bound)):
+                self._keep(method.model, draws, answer)
         if plateaus_of(self.model):
             self._reopen(group.draws[self.statuses[group.draws] == cp.OPTIMAL])
         self._audit(group.draws[self.statuses[group.draws] == cp.OPTIMAL])
@@ -228,7 +238,15 @@ class Batch:
         )
         return fit, replace(method, instance=instance, conic=None)
 
-    def _climb(self, method: ProgramMethod, draws: Array, points: Array) -> None:
+    def _downlink(
+        self, method: ProgramMethod, region: Region | None, draws: Array
+    ) -> Downlink | None:
+        if method.form is None:
+            return None
+        values = self.draws.all_values(method.form.recipes, draws)
+        return method.form.filled(region or method.region, values.__getitem__)
+
+    def _climb(self, method: ProgramMethod, draws: Array, points: Array) -> tuple[Array, Answer]:
         """From points of shape (draws, starts, size). A draw that stalls or finds no feasible
         point is left for `_alone`, which has a conic solver at hand."""
         count, starts, size = points.shape
@@ -241,16 +259,27 @@ class Batch:
         if self.persists:
             draws, best = draws[is_done], best[is_done]
         note_residuals(method, runs, best)
-        merits, solutions = runs.merits[best], method.answer(runs.points).points[best]
+        merits = runs.merits[best]
         self.values[draws] = self.model.sense * merits
         self.iterations[draws] = runs.iterations[best]
-        self.points[draws] = np.where(np.isfinite(merits)[:, None], solutions, np.nan)
         self.residuals[draws] = np.where(np.isfinite(merits), runs.residuals[best], np.nan)
         self.phases.update(dict.fromkeys(entry.phase for entry in runs.log[1:]))
         for draw, member in zip(draws.tolist(), best.tolist(), strict=True):
             self.statuses[draw] = runs.status(member)
             self.reasons[draw] = stop_reason(runs, member, self.options)
         self.bar.update(draws.size)
+        draws, best = draws[np.isfinite(merits)], best[np.isfinite(merits)]
+        probed = {key: values[best] for key, values in method.probed(runs.points).items()}
+        return draws, Answer(runs.points[best], probed)
+
+    def _keep(self, model: Model, draws: Array, answer: Answer) -> None:
+        """The solutions, in the user's variables."""
+        if not model.varies:
+            self.points[draws] = model.invert(answer).points
+        for row, draw in enumerate(draws if model.varies else ()):
+            self.draws.select(draw)
+            probed = {key: values[[row]] for key, values in answer.probed.items()}
+            self.points[draw] = model.invert(Answer(answer.points[[row]], probed)).points[0]
 
 
 def _check_memory(count: int, size: int) -> None:

@@ -15,7 +15,7 @@ from fpkit.solver.batch.draws import Draws
 from fpkit.solver.options import Options
 from fpkit.solver.program_method import ProgramMethod
 from fpkit.solver.run import Clock
-from fpkit.solver.starts import Starts
+from fpkit.solver.starts import Starts, natural_starts
 from fpkit.solver.turning import Turning
 
 #: The most distinct regions that are assembled before their draws are solved.
@@ -78,9 +78,12 @@ class GroupStarts:
 
     def turned(self, method: ProgramMethod, points: Array) -> Array:
         """With the first of them turned by the data of `method`, if fpkit drew it."""
-        if self.is_drawn:
+        natural = natural_starts(method, self.options) if self.is_drawn else None
+        if self.is_drawn and not (natural and natural[1].all()):
             turning = Turning(method, self.options, self.clock)
             points[:, 0] = turning.turned(method.at(points[:, 0])).points
+        if natural:
+            points[:, 0] = np.where(natural[1][:, None], natural[0].points, points[:, 0])
         return points
 
     def _in_region(self, kind: int) -> Array:
