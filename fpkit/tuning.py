@@ -12,8 +12,9 @@ FEW_UNKNOWNS = 100
 BATCH_UNKNOWNS = 4096
 #: Above this size, constraints on sums go to the augmented Lagrangian, which needs no Jacobian.
 MANY_UNKNOWNS = 20_000
-#: So they do on general stages if they are more than this, together with the sets' own.
-MANY_CONSTRAINTS = 1000
+#: So they do on general stages if the simple sets bring more than so many, and so many times their
+#: number. Projection then keeps those at no cost.
+MANY_BOUNDS, LOPSIDED = 800, 10
 #: A fused stage takes each transmitter by itself, which is slow above this many small ones.
 MANY_VARIABLES = 16
 #: Above this order, an eigendecomposition of written-out maps costs more than it gains.
@@ -80,6 +81,9 @@ CONTINUATION_SNR, FIRST_SNR = 1e3, 200.0
 NOISE_FACTOR, STEPS_PER_STAGE = 10.0, 10
 #: A stage ends sooner if an iteration gains less than this fraction of the scale.
 LEAST_STAGE_GAIN = 1e-7
+#: A round in the receivers has so many iterations, or the second in continuation, and so many
+#: pairs. Rounds go on while they gain this share of the scale.
+RECEIVER_ITERATIONS, RECEIVER_PAIRS, LEAST_ROUND_GAIN = (200, 60), 40, 1e-7
 #: Single precision gives values to about 1e-7 of the scale, so it serves while gains exceed this.
 LEAST_SINGLE_GAIN = 2e-6
 #: It is not used above this ratio of received power to noise.
@@ -101,6 +105,10 @@ NEWTON_UNKNOWNS, NEWTON_NUMBERS = 1200, 1e7
 ITERATION_NUMBERS, ITERATION_ORDER = 1e5, 140
 #: Newton's method takes over after (at least this many iterations, so many times its own cost).
 NEWTON_WAIT, NEWTON_WAIT_IF_CONSTRAINED = (60, 8), (20, 4)
+#: If it costs more than so many iterations, its first turn ends after so many of its own.
+DEAR_NEWTON, NEWTON_TURN = 8, 8
+#: Up to this size it is taken from the start for powers, in whose logarithms the problem is convex.
+NEWTON_POWERS = 400
 #: Far from feasible points, multipliers and Hessian inflate each other. So that wait begins once
 #: the violation has fallen to the first of these, or after so many iterations.
 SETTLED_VIOLATION, NEWTON_WAIT_IF_INFEASIBLE = 1e-6, 150
@@ -136,6 +144,8 @@ OVERSHOOT_BUDGET = 0.2
 #: Of this many iterates in a row that miss a constraint by less than so much, the last three aim
 #: at nothing but feasibility.
 RESTORATION_PERIOD, RESTORATION_VIOLATION, RESTORATION_STEPS = 20, 1e-4, 3
+#: Of very many constraints, so many more than there are unknowns get a gradient.
+SPARE_ROWS = 60
 #: Up to this many constraints all enter the subproblem. Of more, so many join it at a time.
 FEW_CONSTRAINTS = 40
 

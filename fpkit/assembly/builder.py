@@ -17,6 +17,8 @@ from fpkit.program.program import FIRST, Program, Stage
 #: An address is 2 · (source · _SOURCE + position). A source is a leaf stage, a batch of requests
 #: or a pool of products.
 _SOURCE = SPAN * SPAN
+#: Longer runs of squares get stages of their own, so that short ones can be joint signals.
+_FEW_SQUARES = 70
 
 Shape = tuple[int, ...]
 
@@ -64,6 +66,11 @@ class Builder:
 
     def is_nonneg(self, form: Form) -> bool:
         """Whether that follows from the form, once what is subtracted has cancelled."""
+        if form.is_nonneg is None:
+            form.is_nonneg = self._is_nonneg(form)
+        return form.is_nonneg
+
+    def _is_nonneg(self, form: Form) -> bool:
         if not form.is_real or (form.constant is not None and form.constant.real.min() < 0):
             return False
         used = form.factors != 0
@@ -99,7 +106,8 @@ class Builder:
         depth, moves = 1 + max(f.depth for f in forms), tuple(f.moves for f in forms)
         is_real = operation.is_real or all(form.is_real for form in forms)
         shapes = operands[0][1][1:], operands[-1][1][2:]
-        key = operation, depth, moves, tuple(form.is_real for form in forms), shapes
+        is_long = type(operation) is Square and forms[0].size > _FEW_SQUARES
+        key = operation, depth, moves, tuple(form.is_real for form in forms), shapes, is_long
         nonneg = operation.is_nonneg(*[False] * len(forms)) or operation.is_nonneg(
             *map(self.is_nonneg, forms)
         )
@@ -315,6 +323,8 @@ def _merged(rows: Array, columns: Array, values: Array, shape: Shape) -> tuple[A
     if values.dtype.kind == "c" and not values.imag.any():
         values = values.real
     if np.bincount(rows).max() == 1 or np.bincount(columns).max() == 1:
+        return rows, columns, values
+    if (np.diff(columns * shape[0] + rows) > 0).all():  # as those of a matrix of gains are
         return rows, columns, values
     sums, sizes = (sparse.csr_array((x, (rows, columns)), shape) for x in (values, np.abs(values)))
     kept, entries = np.abs(sums.data) > 8 * EPS * sizes.data, sums.tocoo()

@@ -27,7 +27,7 @@ Values = Callable[[Recipe], Array]
 
 
 def downlink_form(model: Model, through_sinrs: bool) -> "DownlinkForm | None":
-    """If it is one, under a minimum or constraints of fewer entries than it has unknowns."""
+    """If it is one, with no more constraints than unknowns."""
     region, known = model.region_within_domain, _forms(model)
     if (key := (through_sinrs, region.form)) not in known:
         known.clear()
@@ -47,7 +47,7 @@ def _read(model: Model, region: Region, through_sinrs: bool) -> "DownlinkForm | 
         return None
     if sum(model.constraints[k].size for k in positions) > region.size:
         return None
-    if (objective := objective_terms(model)) is None or not (positions or objective.minimum):
+    if (objective := objective_terms(model)) is None:
         return None
     groups = [objective.rest, *objective.minimum]
     for position in positions:

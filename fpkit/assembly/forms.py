@@ -14,7 +14,7 @@ class Form:
     it. `depth` counts the stages that must come before, and a form `moves` with the variables.
     """
 
-    __slots__ = ("addresses", "constant", "depth", "factors", "is_real", "moves")
+    __slots__ = ("addresses", "constant", "depth", "factors", "is_nonneg", "is_real", "moves")
 
     def __init__(
         self,
@@ -27,6 +27,7 @@ class Form:
     ) -> None:
         self.addresses, self.factors, self.constant = addresses, factors, constant
         self.depth, self.moves, self.is_real = depth, moves, is_real
+        self.is_nonneg: bool | None = None  # once the builder has looked
 
     @classmethod
     def known(cls, value: Array) -> "Form":

@@ -13,7 +13,7 @@ import numpy as np
 from fpkit.caching import cached
 from fpkit.linalg import Array, Index
 from fpkit.program.operands import Operand
-from fpkit.program.operations import Copy, Extremum, Multiply, Operation, Product
+from fpkit.program.operations import Antilogarithm, Copy, Extremum, Multiply, Operation, Product
 from fpkit.program.sums.stage import FusedStage
 from fpkit.sets.region import Region
 
@@ -101,6 +101,23 @@ class Program:
         stages = [self.stages[number] for number in self.kink_stages]
         parts = [np.full(s.shape, s.operation == Extremum(1)) for s in stages]
         return 2.0 * np.concatenate([np.zeros(0), *parts]) - 1
+
+    @cached
+    def is_exponential(self) -> bool:
+        """Whether the objective is a multiple of a kink that was taken in logarithms."""
+        sources = [feed.stage for feed in self.outputs.feeds if (feed.gather.rows == 0).any()]
+        has_constant = self.outputs.constant is not None and self.outputs.constant[0, 0] != 0
+        kinds = {type(self.stages[k].operation) if k >= FIRST else None for k in sources}
+        return kinds == {Antilogarithm} and not has_constant
+
+    @cached
+    def has_a_plain_minimum(self) -> bool:
+        """Whether it has one kink, in which the objective is linear or `is_exponential`."""
+        if self.senses.size != 1:
+            return False
+        feeds = (feed for stage in self.stages.values() for o in stage.operands for feed in o.feeds)
+        uses = sum(feed.stage in self.kink_stages for feed in feeds)
+        return uses == self.is_exponential
 
     @cached
     def has_products(self) -> bool:

@@ -91,8 +91,10 @@ class Climb:
                 if (phase := begin(runs.best(members))) is None:
                     return
                 runs.endings[0] = Ending.RUNNING
-            elif not self._within_limits(members).any() or (phase := begin(iterates)) is None:
+            elif not self._within_limits(members).any():
                 return
+            elif (phase := begin(iterates)) is None:
+                continue
             if waiting := self._run_phase(phase, members):
                 members, points = map(np.concatenate, zip(*waiting, strict=True))
                 is_alone = len(runs) == 1

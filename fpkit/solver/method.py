@@ -166,6 +166,10 @@ class Method(ABC, Generic[Points]):
         """The coordinates of the beamformers, each stack of shape (transmitters, beams, ·)."""
         return []
 
+    def mixers(self) -> list[Array]:
+        """The beam stacks that feed another, as a digital precoder feeds phase shifters."""
+        return []
+
     def matched_filter(self, points: Array, first: bool) -> Array:
         """The direction in which all signals grow, whatever they disturb."""
         return np.zeros(points.shape)

@@ -130,6 +130,7 @@ def as_it_ran(plan: Plan, phases: Iterable[str]) -> Plan:
         "continuation": "continuation in the noise",
         "L-BFGS SQP": "quasi-Newton steps",
         "augmented Lagrangian": "quasi-Newton steps",
+        "L-BFGS in the receivers": "quasi-Newton steps in the auxiliaries",
         "Newton SQP": "Newton steps",
         "conic MM": first if plan.step == "conic" else "conic steps",
     }
@@ -286,10 +287,7 @@ def _on_general_stages(
     form = _as_a_downlink(model, found, structure, is_auto)
     if not (form or is_auto):
         return reason if by_itself else "its MM step needs users who each hear all of a transmitter"
-    has_many = (
-        structure.constraint_count + structure.set_constraints(region) > tuning.MANY_CONSTRAINTS
-    )
-    if has_many and not form and not (program.kinks.size or program.equalities.any()):
+    if not form and _takes_multipliers(structure, region):
         structure = replace(structure, linearises=False)
     method = ProgramMethod(
         model, options, structure, found.instance(), region, found.probes, compiled=found
@@ -325,6 +323,15 @@ def _on_general_stages(
     if not structure.linearises:
         plan = replace(plan, constraints="multipliers")
     return Setup(plan, method)
+
+
+def _takes_multipliers(structure: Structure, region: Region) -> bool:
+    """Whether the sets' constraints, which would be linearised too, far outnumber the rest."""
+    program = structure.program
+    if program.equalities.any() or (program.senses.size and not program.has_a_plain_minimum):
+        return False
+    most = max(tuning.MANY_BOUNDS, tuning.LOPSIDED * structure.constraint_count)
+    return structure.set_constraints(region) > most
 
 
 def _as_a_downlink(

@@ -4,12 +4,14 @@ from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from fpkit import tuning
-from fpkit.assembly.downlinks import DownlinkForm
+from fpkit.assembly.downlinks import DownlinkForm, downlink_form
 from fpkit.assembly.programs import Compiled
+from fpkit.caching import cached
 from fpkit.linalg import Array
 from fpkit.program.evaluation import Evaluation
 from fpkit.program.matched_filter import matched_filter, zero_forcing
@@ -27,12 +29,14 @@ from fpkit.solver.iterates import ProgramIterates
 from fpkit.solver.method import Begin, Method, Phase
 from fpkit.solver.mm_phases import PaperSteps, RestartedSteps, maximised
 from fpkit.solver.options import Options
+from fpkit.solver.receiver_phase import ReceiverRounds
 from fpkit.solver.regrowth import Regrowth
 from fpkit.solver.sqp_phases import MultiplierPhase, SqpPhase
 from fpkit.solver.weighted_phase import WeightedSteps
 from fpkit.sqp.constraints import pressed_kinks
 from fpkit.sqp.structure import Structure
 from fpkit.steps.base import Step
+from fpkit.steps.receivers import InTheReceivers
 
 #: At a point of its own, the subproblem is solved this often: the multipliers shape the curvature.
 _ROUNDS = 3
@@ -73,7 +77,7 @@ class ProgramMethod(Method[ProgramIterates]):
     def phases(self, start: ProgramIterates, chosen: bool) -> list[Begin[ProgramIterates]]:
         options, structure, region = self.options, self.structure, self.region
         if self.compiled and not structure.linearises:
-            sizes = np.zeros(structure.program.equalities.size + 1)
+            sizes = np.zeros(structure.program.outputs.shape[0])
             for slack in self.compiled.slacks.values():
                 sizes[slack.outputs] = slack.is_logarithmic
             return [partial(MultiplierPhase, structure, region, None, options.tol, sizes[1:])]
@@ -105,11 +109,20 @@ class ProgramMethod(Method[ProgramIterates]):
             return [partial(self._in_single_precision, phase)]
         mm, last = partial(RestartedSteps, *common), partial(SqpPhase, structure, region, maximiser)
         phases: list[Begin[ProgramIterates]] = [partial(self._in_single_precision, mm), last]
-        if noises := chosen and noise_factors(
-            MatrixSums.state(start.here.fused_memo).signal_to_noise()
-        ):
-            phases.insert(0, partial(Continuation, sums, noises, [mm, last]))
-        return phases
+        state = MatrixSums.state(start.here.fused_memo)
+        noises = noise_factors(state.signal_to_noise()) if chosen else []
+        if options.step == "auto" and sums.stack.has_spare_antennas:
+            if noises and self._receivers:
+                return [partial(self._in_the_receivers, noises), last]
+            phases.insert(1, partial(self._in_the_receivers, []))
+        return [partial(Continuation, sums, noises, [mm, last]), *phases] if noises else phases
+
+    @cached
+    def _receivers(self) -> Downlink | None:
+        """The problem as a downlink, if that can be climbed in its receivers."""
+        form = downlink_form(self.model, through_sinrs=False)
+        downlink = form.filled(self.region) if form else None
+        return downlink if downlink and InTheReceivers.fits(downlink) else None
 
     def _weighted(self, start: ProgramIterates) -> Phase[ProgramIterates]:
         """SQP takes over from slow MM steps only where it can be afforded."""
@@ -126,6 +139,15 @@ class ProgramMethod(Method[ProgramIterates]):
             patience=tuning.MOST_MM_STEPS if hands_over else np.inf,
             is_exact=not is_auto,
         )
+
+    def _in_the_receivers(
+        self, noises: list[float], start: ProgramIterates
+    ) -> Phase[ProgramIterates] | None:
+        is_stiff = noises or MatrixSums.state(start.here.fused_memo).is_stiff
+        if not is_stiff or (downlink := self._receivers) is None:
+            return None
+        precise = self.at(start.points)
+        return ReceiverRounds(downlink, self.region, self.structure.deadline, noises, precise)
 
     def _rescue(self, start: ProgramIterates) -> Phase[ProgramIterates] | None:
         steps = self.conic() if self.conic else None
@@ -183,8 +205,7 @@ class ProgramMethod(Method[ProgramIterates]):
     @property
     def takes_batches(self) -> bool:
         fused = self.structure.program.fused
-        is_own = self.options.algorithm == "auto" and self.structure.linearises
-        return is_own and (fused is None or fused.is_batched)
+        return self.options.algorithm == "auto" and (fused is None or fused.is_batched)
 
     def batched(self) -> "ProgramMethod | None":
         return self if self.takes_batches else self.general() if self.general else None
@@ -211,6 +232,11 @@ class ProgramMethod(Method[ProgramIterates]):
         if self.matrix_sums:
             return self.matrix_sums.sums.beam_stacks()
         return [np.r_[block.index].reshape(*block.shape[:2], -1) for block in self.structure.blocks]
+
+    def mixers(self) -> list[Array]:
+        stages, blocks = self.structure.program.stages, self.structure.blocks
+        fed = [stages[block.stage].operands[0].moves for block in blocks]
+        return [] if all(fed) else list(compress(self.beam_stacks(), fed))
 
     def matched_filter(self, points: Array, first: bool) -> Array:
         return matched_filter(self.instance, points, every_ratio=first)

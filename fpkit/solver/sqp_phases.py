@@ -64,7 +64,7 @@ class SqpPhase(Phase[ProgramIterates]):
 
 
 class MultiplierPhase(SqpPhase):
-    """SQP on the augmented Lagrangian, from one point."""
+    """SQP on the augmented Lagrangian."""
 
     def __init__(
         self,
@@ -76,8 +76,8 @@ class MultiplierPhase(SqpPhase):
         start: ProgramIterates,
     ) -> None:
         """A constraint whose size is given as zero has that of its terms at the start."""
-        sizes = np.where(sizes != 0, sizes, start.here.magnitudes()[0, 1:])
-        self.lagrangian, self.tol = AugmentedLagrangian(sizes, start.scales[0]), tol
+        sizes = np.where(sizes != 0, sizes, start.here.magnitudes()[:, 1:])
+        self.lagrangian, self.tol = AugmentedLagrangian(start.here, sizes, start.scales), tol
         super().__init__(structure, region, maximiser, start, self.lagrangian)
 
     @property
@@ -87,9 +87,9 @@ class MultiplierPhase(SqpPhase):
     def step(self, moving: Array, kept: Array | None) -> None:
         sqp = self.sqp
         if sqp.model.iteration and sqp.model.iteration % tuning.MULTIPLIER_PERIOD == 0:
-            here, scale = sqp.direction.here, sqp.direction.scales[0]
-            loss = max(_LOSS_OF_TOL * self.tol, _LOSS_OF_RESIDUAL * super().residuals()[0])
-            self.lagrangian.update(here.outputs, self.iterates.scales[0], loss * scale)
+            here, scales = sqp.direction.here, sqp.direction.scales
+            shares = np.maximum(_LOSS_OF_TOL * self.tol, _LOSS_OF_RESIDUAL * super().residuals())
+            self.lagrangian.update(here.outputs, self.iterates.scales, shares * scales)
             sqp.model.secant, sqp.failures[:] = None, 0  # they speak of another function
             sqp.direction = sqp.direction_at(here)
         super().step(moving, kept)
@@ -99,7 +99,9 @@ class MultiplierPhase(SqpPhase):
         direction = self.sqp.direction
         outputs = direction.here.outputs
         unused = np.vecdot(self.lagrangian.weights(outputs)[:, 1:], np.abs(outputs[:, 1:]))
-        return np.maximum(super().residuals(), unused / (direction.scales[0] or 1.0))
+        return np.maximum(
+            super().residuals(), unused / np.where(direction.scales, direction.scales, 1.0)
+        )
 
     def multipliers(self) -> Array:
         weights = self.lagrangian.weights(self.iterates.here.outputs)

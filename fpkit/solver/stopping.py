@@ -62,6 +62,8 @@ class StoppingRule:
         slow_gain = (_NOISE_MARGIN * noise or tuning.SLOW_GAIN * tolerance) + tolerance**2
         scales = np.maximum(iterates.scales, self.least_scales[members])
         slow = climbing & ((changes <= slow_gain * scales) | phase.is_stuck)
+        if phase.has_estimates:
+            slow |= climbing & is_best & (phase.residuals() <= tolerance)
         self.idle[members[climbing & ~slow]] = 0
         if not slow.any():
             return

@@ -72,13 +72,18 @@ class Turning:
 
     def _matched(self, draws: Iterates, forces: bool) -> Array:
         """Subspace iteration, at each transmitter's present power."""
-        points = drawn = draws.points
+        points = drawn = draws.points.copy()
+        mixers = self.method.mixers()
+        for at in mixers:  # each stream gets a beam of its own, which is then turned
+            plain = np.eye(at.shape[2])[np.arange(at.shape[1]) * at.shape[2] // at.shape[1]]
+            points[:, at] = _rms(drawn[:, at]) * plain + tuning.RANDOM_SHARE * drawn[:, at]
+        turning = [at for at in self.beam_stacks if not any(np.array_equal(at, x) for x in mixers)]
         for step in range(tuning.MATCHING_STEPS):
             is_last = step == tuning.MATCHING_STEPS - 1
             forced = self.method.zero_forcing(points) if forces and is_last else None
             aims = self.method.matched_filter(points, first=step == 0) if forced is None else forced
             points = points.copy()
-            for at in self.beam_stacks:
+            for at in turning:
                 beams, wanted = points[:, at], aims[:, at]
                 norms = np.sqrt(np.vecdot(wanted, wanted))[..., None]
                 turned = wanted * (_rms(beams) / norms) + tuning.RANDOM_SHARE * drawn[:, at]

@@ -26,7 +26,9 @@ def solve_box_qp(gram: Array, linear: Array, lower: Array, upper: Array, last: A
     if linear.shape[-1] == 1:
         return np.fmin(np.fmax(-linear / diagonal, lower), upper)
     units = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    gram = gram / (units[..., None] * units[..., None, :]) + _PROXIMAL * np.eye(units.shape[-1])
+    gram = gram / units[..., None]
+    gram /= units[..., None, :]
+    np.einsum("bii->bi", gram)[...] += _PROXIMAL
     lower, upper = lower * units, upper * units
     multipliers = np.minimum(np.maximum(last * units, lower), upper)
     linear = linear / units - _PROXIMAL * multipliers
@@ -43,7 +45,7 @@ def _active_set(
     gram: Array, linear: Array, lower: Array, upper: Array, multipliers: Array
 ) -> tuple[Array, Array]:
     """Newton's method on the projection that defines the solution. It may cycle, and says so."""
-    identity, is_solved = np.eye(linear.shape[-1]), np.zeros(len(linear), bool)
+    is_solved = np.zeros(len(linear), bool)
     gradient = np.matvec(gram, multipliers) + linear
     low, high = (multipliers <= lower) & (gradient >= 0), (multipliers >= upper) & (gradient <= 0)
     low |= multipliers - lower < 1e-3 * gradient
@@ -52,8 +54,9 @@ def _active_set(
         right, used = -(linear + np.matvec(gram, bound)) * free, free.any(axis=0)
         multipliers = bound
         if used.any():
-            system = np.where(free[..., None] & free[..., None, :], gram, identity)
-            system = system if used.all() else system[:, used][:, :, used]
+            system = gram if used.all() else gram.take(at := np.flatnonzero(used), 1).take(at, 2)
+            if not (own := free[:, used]).all():
+                system = np.where(own[..., None] & own[..., None, :], system, np.eye(own.shape[1]))
             multipliers[:, used] += _solver(system)(right[:, used, None])[..., 0]
         gradient = np.matvec(gram, multipliers) + linear
         rounding = 1e-14 * (np.abs(linear) + np.abs(multipliers).max(axis=-1, keepdims=True))

@@ -64,8 +64,15 @@ class Linearisation:
     """
 
     def __init__(
-        self, here: Evaluation, jacobian: Gradients, chart: Chart, region: Region, held: Array
+        self,
+        here: Evaluation,
+        jacobian: Gradients,
+        chart: Chart,
+        region: Region,
+        held: Array,
+        is_working: Array,
     ) -> None:
+        self.is_working = is_working
         self.here, self.chart, self.region, self.held = here, chart, region, held
         self.equalities = here.program.equalities
         own = len(jacobian.point) - 1
@@ -129,6 +136,8 @@ class ConstrainedStep:
         sizes = np.where(reach > 0, reach, 1.0)
         sizes[:, linear.own] = linear.sizes
         lower, upper = self._multiplier_limits(scales / sizes)
+        largest = upper[:, linear.slacks].copy()
+        upper[:, linear.own] *= linear.is_working
         freedom = _KINK_FREEDOM * sizes[:, linear.gaps] ** 2 / scales
         owners, spans = self._kinks(freedom)
         self.problem = Subproblem(
@@ -138,7 +147,7 @@ class ConstrainedStep:
         self.move: Move = self.problem.solve(self.aims, last)
         #: Those of the last correction, which has seen how the constraints are curved.
         self.corrected_multipliers: Array = np.zeros(last.shape)
-        self.penalties = self._penalties(penalties, scales, upper[:, linear.slacks])
+        self.penalties = self._penalties(penalties, scales, largest)
 
     def _multiplier_limits(self, natural: Array) -> tuple[Array, Array]:
         """Gaps and sets must not give way before a slack does. A kink that is not held has none."""

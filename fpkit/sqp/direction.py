@@ -23,6 +23,7 @@ from fpkit.sqp.lbfgs import LimitedMemory, Map
 from fpkit.sqp.newton import Newton
 from fpkit.sqp.sparsity import Zeros
 from fpkit.sqp.structure import Structure
+from fpkit.sqp.working_set import working_jacobian
 
 #: A group that is held at zero gets this many times the least curvature.
 _FROZEN = 1e12
@@ -67,7 +68,9 @@ class QuadraticModel:
         self.measure = Stationarity(structure.spans, region, batch)
         self.multipliers = np.zeros((batch, count + structure.set_constraints(region)))
         self.penalties = np.zeros((batch, min(here.program.equalities.size, count)))
-        self.held, self.multipliers[:, self.penalties.shape[1] : count] = pressed_kinks(here)
+        self.held = np.zeros((batch, here.program.senses.size), bool)
+        if count:
+            self.held, self.multipliers[:, self.penalties.shape[1] : count] = pressed_kinks(here)
         #: What weighs a constraint in the curvature while its own multiplier is zero.
         self.latent = np.zeros(self.multipliers.shape)
         self.damping = np.ones(batch)  # of Newton's method
@@ -98,18 +101,27 @@ class QuadraticModel:
         What is maximised has these derivatives in the outputs; by default it is the objective.
         """
         structure, count = self.structure, self.structure.constraint_count
-        seeds = np.eye(1 + count)[:, None].repeat(len(here.points), 1)
-        jacobian = here.gradients(seeds if weights is None else weights[None], self.held)
+        if count:
+            moves = self.measure.units(here.points) if structure.rows < count else here.points
+            jacobian, is_working = working_jacobian(here, self.held, structure.rows, moves)
+            self.multipliers[:, :count] *= is_working
+        else:
+            jacobian = here.gradients(
+                (np.ones((len(here.points), 1)) if weights is None else weights)[None]
+            )
         scales = here.scales(weighted := jacobian.row(0))
         if count:
             weighted = here.gradients(self._lagrangian_weights(), self.held)
         zeros = Zeros(structure.groups, here.points, weighted) if structure.groups else None
         if zeros:
-            jacobian = jacobian._replace(point=jacobian.point + seeds[..., :1] * zeros.subgradient)
+            jacobian = jacobian._replace(point=jacobian.point.copy())
+            jacobian.point[0] += zeros.subgradient
 
         chart = Chart(here.points, structure.powers, self.measure.units(here.points, scales))
         region = here.region(self.region)
-        linear = Linearisation(here, jacobian, chart, region, self.held) if count else None
+        linear = (
+            Linearisation(here, jacobian, chart, region, self.held, is_working) if count else None
+        )
         if linear and not self.was_feasible.all():
             self.was_feasible |= linear.violations(here) <= tuning.SETTLED_VIOLATION
             self.waits_from = max(
@@ -121,7 +133,9 @@ class QuadraticModel:
         units = np.where(scales > 0, scales, 1.0)
         if structure.takes_newton(self.iteration - self.waits_from, len(here.points)):
             self.inverse = self._newton(here, chart, face, units, tangent, linear)
-        elif structure.renews_curvature(self.iteration) or self.inverse is None:
+        elif structure.renews_curvature(self.iteration) or not isinstance(
+            self.inverse, Preconditioner
+        ):
             shift, least = self._shifts(chart, face, units, whole, zeros)
             parts = structure.blocks, structure.signals
             found = Preconditioner.at(here, weighted, parts, shift, least, tangent)

@@ -71,6 +71,8 @@ class Sqp:
     def keep(self, members: Array) -> None:
         """Drop the other members, between a search and the next direction."""
         self.model.keep(members)
+        if self.lagrangian:
+            self.lagrangian.keep(members)
         self.failures = self.failures[members]
         self.infeasible_iterations = self.infeasible_iterations[members]
 
@@ -183,6 +185,6 @@ class _Path:
 
     def _merits(self, where: Evaluation, members: Index) -> Array:
         if self.sqp.lagrangian:
-            return self.sqp.lagrangian.values(where.outputs)
+            return self.sqp.lagrangian.values(where.outputs, members)
         step, values = self.direction.constrained, where.outputs[:, 0]
         return values - step.penalty(where.outputs[:, 1:], members) if step else values

@@ -12,12 +12,15 @@ from fpkit.program.beamformers import BeamformerBlock, blocks_in
 from fpkit.program.joint import Signals, signals_of
 from fpkit.program.operations import Divide, Function, Product
 from fpkit.program.program import REAL, Program
+from fpkit.program.ratios import Ratios
 from fpkit.sets.region import Region
 from fpkit.sqp.chart import bounded
 from fpkit.sqp.sparsity import Groups, groups_of
 
 #: From this footprint or this size on, a product or the whole Hessian may start BLAS's threads.
 _THREADED_FOOTPRINT, _THREADED_SIZE = 1000, 60
+
+_RATIOS = Divide(), Function("log"), Function("log1p")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,12 @@ class Structure:
         return (self.program.outputs.shape[0] - 1) * self.linearises
 
     @cached
+    def rows(self) -> int:
+        """How many of those get a gradient. No more can hold the point than it has coordinates."""
+        most = tuning.SPARE_ROWS + self.program.size + np.count_nonzero(self.program.equalities)
+        return int(most) if self.constraint_count > 2 * most else self.constraint_count
+
+    @cached
     def blocks(self) -> list[BeamformerBlock]:
         return blocks_in(self.program)
 
@@ -57,31 +66,44 @@ class Structure:
 
         In their logarithms, floors on SINRs are convex and hardly curved.
         """
-        powers, program = np.zeros(self.program.size, bool), self.program
-        for stage in program.stages.values() if self.constraint_count else ():
-            if stage.operation in (Divide(), Product(), Function("log"), Function("log1p")):
-                for feed in (feed for operand in stage.operands for feed in operand.feeds):
-                    if feed.stage == REAL:
-                        powers[program.coordinates(REAL, feed.gather.columns)] = True
+        powers, program, in_ratios = np.zeros(self.program.size, bool), self.program, set[int]()
+        for number, stage in reversed(program.stages.items()) if self.constraint_count else ():
+            is_ratio = stage.operation in _RATIOS or isinstance(stage.operation, Ratios)
+            for feed in (feed for operand in stage.operands for feed in operand.feeds):
+                if is_ratio or number in in_ratios:
+                    in_ratios.add(feed.stage)
+                is_direct = stage.operation in _RATIOS or (
+                    stage.operation == Product()
+                    and number in in_ratios
+                    and not all(o.moves for o in stage.operands)
+                )
+                if feed.stage == REAL and is_direct:
+                    powers[program.coordinates(REAL, feed.gather.columns)] = True
         powers &= self.nonneg
         for groups in self.groups:
             powers[groups.coordinates] = False
         return np.flatnonzero(powers)
 
     def takes_newton(self, iteration: int, batch: int) -> bool:
-        """Whether to find the whole Hessian: for powers, or once L-BFGS has cost as much."""
+        """Whether to find the whole Hessian: for few powers, or once L-BFGS has cost as much.
+
+        Far from a solution a dear Hessian gains little. So the two then take turns, each of which
+        is twice as long as the last.
+        """
         size, work = self.program.size, self.program.size * self.program.footprint
         if self.groups or size > tuning.NEWTON_UNKNOWNS or not self.linearises:
             return False
-        if 0 < size // 2 <= self.powers.size:
+        if 0 < size // 2 <= self.powers.size and size <= tuning.NEWTON_POWERS:
             return True
         cost = work / tuning.ITERATION_NUMBERS + (size / tuning.ITERATION_ORDER) ** 3
         least, factor = (
             tuning.NEWTON_WAIT_IF_CONSTRAINED if self.constraint_count else tuning.NEWTON_WAIT
         )
         crowding = 9 * batch / (8 + batch)  # a batch shares the overhead, but not the Hessians
-        is_due = iteration >= max(least, factor * cost) * crowding
-        return is_due and batch * work <= tuning.NEWTON_NUMBERS
+        wait, turn = max(least, factor * cost) * crowding, tuning.NEWTON_TURN
+        while cost > tuning.DEAR_NEWTON and iteration >= wait + turn:
+            iteration, wait, turn = iteration - int(wait + turn), 2 * wait, 2 * turn
+        return iteration >= wait and batch * work <= tuning.NEWTON_NUMBERS
 
     @property
     def threads(self) -> int:
@@ -104,7 +126,7 @@ class Structure:
         if self.program.fused:
             return 1
         gradient = sum(prod(block.shape) * block.rows for block in self.blocks)
-        iteration = tuning.ITERATION_OVERHEAD + (1 + self.constraint_count) * gradient
+        iteration = tuning.ITERATION_OVERHEAD + (1 + self.rows) * gradient
         worth = round(sum(block.cost for block in self.blocks) / iteration)
         steady = 1 if self.constraint_count or self.groups else tuning.CURVATURE_PERIOD
         return max(steady, min(worth, tuning.LONGEST_PERIOD))
@@ -124,9 +146,9 @@ class Structure:
     def load(self, region: Region) -> int:
         """About as many numbers as SQP holds for each member of its batch."""
         program = self.program
-        gradients = 1 + self.constraint_count + sum(part.reals for part in self.signals)
+        gradients = 1 + self.rows + sum(part.reals for part in self.signals)
         gradients += self.takes_newton(0, 1) * program.size
-        vectors = self.set_constraints(region) + 2 * self.pairs
+        vectors = self.constraint_count - self.rows + self.set_constraints(region) + 2 * self.pairs
         return gradients * program.footprint + vectors * program.size
 
     def batch_size(self, region: Region) -> int:

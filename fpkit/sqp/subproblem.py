@@ -46,7 +46,7 @@ class Subproblem:
     def __post_init__(self) -> None:
         self.chosen = np.zeros(0, int)
         self.moves = self.inverse(self.gradients[:1])
-        self.gram = np.zeros((self.gradients.shape[1], 0, 0))
+        self.gram: Array = np.zeros((self.gradients.shape[1], 0, 0))
         self.softness: Array | None = None
 
     def solve(self, constants: Array, last: Array) -> Move:
@@ -88,16 +88,25 @@ class Subproblem:
 
     def _admit(self, new: Array) -> None:
         """Extend the dual problem by these constraints."""
-        if new.size:
-            self.chosen = np.append(self.chosen, new)
-            self.moves = np.concatenate([self.moves, self.inverse(self.gradients[1 + new])])
-        rows, kinks = (x[1 + self.chosen].swapaxes(0, 1) for x in (self.gradients, self.kinks))
-        products = rows @ self.moves.transpose(1, 2, 0)
-        gram = (products[..., 1:] + products[..., 1:].mT) / 2
+        old, self.chosen = self.chosen.size, np.append(self.chosen, new)
+        kinks = self.kinks[1 + self.chosen].swapaxes(0, 1)
+        moves = self.inverse(self.gradients[1 + new]) if new.size else self.moves[:0]
+        self.moves = np.concatenate([self.moves, moves])
+        rows = self.gradients[1 + self.chosen].swapaxes(0, 1)
+        fresh, gram = (
+            rows @ moves.transpose(1, 2, 0),
+            np.empty((len(rows), *[self.chosen.size] * 2)),
+        )
+        gram[:, :old, :old], gram[:, :, old:] = self.gram, fresh
+        gram[:, old:, :old] = fresh[:, :old].mT
+        gram[:, old:, old:] = (fresh[:, old:] + fresh[:, old:].mT) / 2
         if self.softness is None:
             self.softness, owners = self.spans.copy(), self.owners[self.chosen]
             diagonal = _SOFTNESS * gram.diagonal(axis1=1, axis2=2)
             np.maximum.at(self.softness.T, owners[owners >= 0], diagonal.T[owners >= 0])
         soft = kinks * self.softness[:, None]
-        self.gram = gram + soft @ kinks.mT
-        self.linear = products[..., 0] + np.matvec(soft, self.kinks[0])
+        if kinks.size:
+            gram[:, :, old:] += (joint := soft @ kinks[:, old:].mT)
+            gram[:, old:, :old] += joint[:, :old].mT
+        self.gram = gram
+        self.linear = np.matvec(rows, self.moves[0]) + np.matvec(soft, self.kinks[0])

@@ -97,7 +97,7 @@ class Downlink:
     def bounds(self, beams: Array) -> Regression:
         """Those that touch at X."""
         (batch, transmitters, antennas, columns), streams = beams.shape, self.signals.shape[1]
-        rates, filters, own = self._receivers(beams)
+        rates, filters, own = self.receivers(beams)
         filtered = (adjoint(filters)[:, None] @ self.channels).reshape(
             batch, transmitters, -1, antennas
         )
@@ -125,7 +125,7 @@ class Downlink:
         sizes = self._by_group(weights * np.abs(residuals * heard).sum(axis=-1), groups)
         return Regression(rows, residuals, weights, groups, tight, values, sizes)
 
-    def _receivers(self, beams: Array) -> tuple[Array, Array, Array]:
+    def receivers(self, beams: Array) -> tuple[Array, Array, Array]:
         """Each user's rate, its filter, and the residuals that this leaves of its own signal."""
         count = len(self.signals)
         received = np.moveaxis(self.channels @ beams[:, :, None], 1, 3)

@@ -122,6 +122,12 @@ class TermStack:
             for f in families
         )
 
+    @property
+    def has_spare_antennas(self) -> bool:
+        """Whether all terms are rates, of which some have more rows than streams."""
+        are_rates = all(family.kind is Kind.RATE for family in self.families)
+        return are_rates and any(family.shape[0] > family.shape[1] for family in self.families)
+
     def narrowed(self, array: Array) -> Array:
         """The array in the precision of the channels."""
         return single(array) if self.is_single else array
