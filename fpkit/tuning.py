@@ -144,6 +144,8 @@ OVERSHOOT_BUDGET = 0.2
 #: Of this many iterates in a row that miss a constraint by less than so much, the last three aim
 #: at nothing but feasibility.
 RESTORATION_PERIOD, RESTORATION_VIOLATION, RESTORATION_STEPS = 20, 1e-4, 3
+#: After so many iterations a matrix inequality is deflated to a matrix of this order.
+BEFORE_DEFLATION, DEFLATED_ORDER = 25, 3
 #: Of very many constraints, so many more than there are unknowns get a gradient.
 SPARE_ROWS = 60
 #: Up to this many constraints all enter the subproblem. Of more, so many join it at a time.

@@ -28,6 +28,7 @@ from fpkit.reductions.angles import Angles
 from fpkit.reductions.attributes import Attributes
 from fpkit.reductions.base import Answer, Formulation, Reduction, reduce
 from fpkit.reductions.covariances import Covariances
+from fpkit.reductions.deflation import Deflation, matrix_inequalities
 from fpkit.reductions.epigraphs import Epigraphs
 from fpkit.reductions.extrema import Extrema
 from fpkit.reductions.grams import Grams
@@ -214,8 +215,9 @@ def in_roots(model: Model) -> Model:
     """The model in the square roots of its covariances and powers; itself if it has none."""
     if model.terms is not None and None not in model.rows:
         return model
-    earlier = tuple(step for step in model.chain if type(step) is not SchurComplements)
-    problem, chain = reduce(model.chain[-1].problem if earlier != model.chain else model, ROOTS)
+    is_bordered = bool(model.chain) and type(model.chain[-1]) is SchurComplements
+    earlier = model.chain[:-1] if is_bordered else model.chain
+    problem, chain = reduce(model.chain[-1].problem if is_bordered else model, ROOTS)
     has_changed = any(type(step) is not SchurComplements for step in chain)
     return _read(model.stated, problem, earlier + chain) if has_changed else model
 
@@ -225,3 +227,18 @@ def in_span(model: Model) -> Model:
     """The model in the span of its channels; itself if that is not much smaller."""
     problem, chain = reduce(model, [Span])
     return _read(model.stated, problem, model.chain + chain) if chain else model
+
+
+def deflated(model: Model, point: Array) -> Model:
+    """The model near a point, with matrix inequalities that are smooth there."""
+    deflation = Deflation(model, point)
+    return _read(model.stated, deflation.apply(), (*model.chain, deflation))
+
+
+def on_diagonals(model: Model) -> Model:
+    """The user's problem with only the diagonals of its nonlinear matrix inequalities."""
+    stated, constraints = model.stated, list(model.stated.constraints)
+    for position in matrix_inequalities(stated):
+        diagonal = cp.diag(constraints[position].expr)
+        constraints[position] = (cp.real(diagonal) if diagonal.is_complex() else diagonal) >= 0
+    return model_of(stated.objective, stated.sense, constraints)

@@ -91,6 +91,8 @@ def roots_of(
         roots = roots or [(1, cp.Constant(np.zeros((middle.shape[0], 1))))]
     elif half and len(between) == 1:
         roots = roots_of_matrix(tree, _expression(between[0]))
+        if any(sign < 0 for sign, _ in roots):  # its bound must see the subtracted gram whole
+            return []
     else:
         return []
     for factor in reversed(chain[:half]):

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from fpkit import tuning
 from fpkit.conic.nearest import Infeasible
 from fpkit.errors import DomainError, FPError
 from fpkit.linalg import Array
+from fpkit.reading.model import Model, deflated, on_diagonals
 from fpkit.reading.plateaus import Plateaus, plateaus_of
+from fpkit.reductions.deflation import matrix_inequalities
 from fpkit.solver.loop import Climb, Observer
 from fpkit.solver.method import Iterates, Method
 from fpkit.solver.options import Options
@@ -49,7 +52,10 @@ class Climbs:
         """`given` has the values of the user's variables, and NaN where there are none."""
         if self.method.region.is_empty:
             raise Infeasible
-        self._from_all_starts(self._first_start(given))
+        if self.method.takes_batches and matrix_inequalities(self.method.model):
+            self._under_matrix_inequalities(given)
+        else:
+            self._from_all_starts(self._first_start(given))
         self._go_on_from_the_best(given)
         method, runs, member = self.best()
         if runs.values[member] == -np.inf and not (method.convex or self.clock.is_up()):
@@ -73,6 +79,34 @@ class Climbs:
         if batched is not None and not self._must_stop():
             points = self.starts.further(further)
             self._climb_together(batched, points, first if batched is self.method else None)
+
+    def _under_matrix_inequalities(self, given: Array) -> None:
+        """Their eigenvalues are poor guides both far from the solution and very near it.
+
+        So the start solves for their diagonals, and the end is reached in the deflated problem.
+        """
+        options, model = self.options, self.method.model
+        if np.isnan(given).all() and matrix_inequalities(model.stated):
+            found = self._solution(on_diagonals(model), given)
+            given = given if found is None else found
+        self.options = replace(options, max_iters=min(options.max_iters, tuning.BEFORE_DEFLATION))
+        self._from_all_starts(self._first_start(given))
+        self.options, (method, runs, member) = options, self.best()
+        if runs.endings[member] != Ending.MAX_ITERS or runs.iterations[member] >= options.max_iters:
+            return
+        alone = runs.alone(member) if len(runs) > 1 else runs
+        rest = replace(options, step="weighted", max_iters=options.max_iters - alone.iterations[0])
+        near = self._climbed(
+            deflated(model, alone.points[0]), method.answer(alone.points).points[0], rest
+        )
+        level = alone.values[0] - _WORTH_KEEPING * alone.start.scales[0]
+        if near and near.runs.status(0) == cp.OPTIMAL and near.runs.values[0] >= level:
+            near.runs.follow(alone)
+            self.winner = near
+        else:
+            self.winner = Climbed(method, alone)
+            self._climb(method, alone, alone.best(np.zeros(1, int)))
+        runs.values[member] = self.winner.runs.values[0]
 
     def _first_start(self, given: Array) -> Start:
         """A plateau may lie outside the domain, as that of log(pos(f)) does."""
@@ -116,16 +150,26 @@ class Climbs:
 
     def _beyond_plateaus(self, given: Array) -> Array | None:
         """The solution of the opened problem, if it has one."""
+        (model := self.plateaus.opened).tree.data.refresh()
+        return self._solution(model, given)
+
+    def _solution(self, model: Model, given: Array) -> Array | None:
+        """That of a related problem, in the user's variables."""
+        if (found := self._climbed(model, given, self.options)) is None:
+            return None
+        method, runs = found
+        return method.answer(runs.points).points[0] if np.isfinite(runs.merits[0]) else None
+
+    def _climbed(self, model: Model, given: Array, options: Options) -> Climbed | None:
         try:
-            (model := self.plateaus.opened).tree.data.refresh()
-            method = prepare(model, self.options, self.clock).method
-            options = replace(self.options, starts=1)
-            climbs = Climbs(method, plateaus_of(model), options, self.clock, observe=None)
+            method = prepare(model, options, self.clock).method
+            climbs = Climbs(
+                method, plateaus_of(model), replace(options, starts=1), self.clock, None
+            )
             climbs.run(given)
         except (FPError, Infeasible):
             return None
-        method, runs, _ = climbs.best()
-        return method.answer(runs.points).points[0] if runs.values[0] > -np.inf else None
+        return Climbed(*climbs.best()[:2])
 
     def _must_stop(self) -> bool:
         if not self.climbed:

@@ -113,7 +113,7 @@ class Solve:
             duals = method.duals(runs.best(own), multipliers)
         answer = method.answer(runs.points[own], duals)
         if status == cp.OPTIMAL:
-            method.model.memory.remember(method.model.restrict(answer.points[0]))
+            self.method.model.memory.remember(self.method.model.restrict(answer.points[0]))
         if status != cp.INFEASIBLE_INACCURATE:
             self.layout.store(answer.points[0] if np.isfinite(value) else None)
         self._leave(status, value, answer.duals)

@@ -110,6 +110,14 @@ class Runs:
         own.log = [entry._replace(values=entry.values[[member]]) for entry in self.entries(member)]
         return own
 
+    def follow(self, earlier: "Runs") -> None:
+        """Put another lone climb's history before this one's, which then never falls below it."""
+        level = min(earlier.values[0], self.values[0])
+        own = [entry._replace(values=np.maximum(entry.values, level)) for entry in self.entries(0)]
+        self.log = earlier.entries(0) + [entry for entry in own if entry.phase]
+        self.iterations[:] = len(self.log) - 1
+        self.log[-1].values[:] = self.values
+
     def improve(self, members: Array, iterates: Iterates, better: Array) -> None:
         """Take the iterates that are `better`, or as good to rounding."""
         own = members[better]
