@@ -8,7 +8,17 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import batches, beamforming, convergence, costs, links, paper_size, starts, surface
+from benchmarks import (
+    batches,
+    beamforming,
+    convergence,
+    costs,
+    growth,
+    links,
+    paper_size,
+    starts,
+    surface,
+)
 from benchmarks.measuring import Settings
 from benchmarks.races import RACES
 
@@ -20,6 +30,7 @@ PARTS = {
     "fisher": paper_size.fisher_floors,
     "surface": surface.part,
     "batches": batches.part,
+    "growth": growth.part,
     "starts": starts.part,
     "reading": paper_size.reading,
 }
@@ -67,7 +78,8 @@ def main() -> None:
         out.mkdir(parents=True, exist_ok=True)
     picture = out and out / "benchmark.png"
     parts = PARTS | {
-        "convergence": partial(convergence.part, names=given.networks, picture=picture)
+        "convergence": partial(convergence.part, names=given.networks, picture=picture),
+        "growth": partial(growth.part, picture=out and out / "growth.png"),
     }
     beamforming.max_min_run(beamforming.channels(0, 2, 2))  # so that no part times first imports
     for name in given.parts or parts:

@@ -105,6 +105,8 @@ class Program:
     @cached
     def is_exponential(self) -> bool:
         """Whether the objective is a multiple of a kink that was taken in logarithms."""
+        if not self.kink_stages:
+            return False
         sources = [feed.stage for feed in self.outputs.feeds if (feed.gather.rows == 0).any()]
         has_constant = self.outputs.constant is not None and self.outputs.constant[0, 0] != 0
         kinds = {type(self.stages[k].operation) if k >= FIRST else None for k in sources}

@@ -1,7 +1,7 @@
 """Near a point, M ⪰ 0 is S = a small covariance, where S is a Schur complement of M.
 
 In the eigenvectors of M at the point, its large eigenvalues stay positive nearby. What is left of
-M on the few least is smooth, where the eigenvalues themselves have a kink whenever two of them meet.
+M on the few least is smooth, where the eigenvalues themselves have a kink whenever two meet.
 """
 
 from dataclasses import replace

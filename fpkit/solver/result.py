@@ -21,7 +21,8 @@ class Plan:
         The transforms that bound its terms.
     step : str
         ``"exact"``, ``"projected"``, ``"weighted"``, ``"multipliers"`` or ``"conic"``. The
-        weighted step is sequential quadratic programming (SQP).
+        weighted step gives the terms dual weights, in an MM step or in sequential quadratic
+        programming (SQP).
     acceleration : str
         What was done between the steps, or in their place.
     reason : str
@@ -115,7 +116,8 @@ class Result:
         The value reached from each start.
     phases : tuple of (str, int)
         What ran from the best start, in order, with its number of iterations. The names are
-        ``"continuation"``, ``"exact MM"``, ``"projected MM"``, ``"conic MM"``, ``"L-BFGS SQP"``,
+        ``"continuation"``, ``"exact MM"``, ``"projected MM"``, ``"weighted MM"``,
+        ``"L-BFGS in the receivers"``, ``"conic MM"``, ``"L-BFGS SQP"``,
         ``"Newton SQP"``, ``"augmented Lagrangian"``, ``"local search"``, and
         ``"CVXPY"`` for a convex problem.
     """

@@ -8,8 +8,8 @@ import numpy as np
 
 from fpkit import tuning
 from fpkit.linalg import Array
-from fpkit.sqp.box_qp import solve_box_qp
 from fpkit.sqp.lbfgs import Map
+from fpkit.steps.box_qp import solve_box_qp
 
 #: A kink has no curvature. It gets the inverse of this many times its gaps' own inverse curvature,
 #: which keeps the dual problem a box and hardly holds the kink back.

@@ -14,7 +14,7 @@ import numpy as np
 from fpkit import tuning
 from fpkit.linalg import Array, adjoint, modulus_squared, solved
 from fpkit.program.sums.regression import Regression
-from fpkit.sqp.box_qp import solve_box_qp
+from fpkit.steps.box_qp import solve_box_qp
 
 #: The finest accuracy, as a share of the groups' sizes, and what rounding may do to the value.
 FINEST = 1e-11

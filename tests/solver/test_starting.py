@@ -19,9 +19,8 @@ def test_a_sum_of_rates_starts_from_regularised_zero_forcing(rng, step):
 
 def test_another_objective_starts_with_every_user_matched_and_on(rng):
     H, W = gaussian(rng, 3, 5) * [[1], [1e-2], [1e-4]], cp.Variable((5, 3), complex=True)
-    fp.solve(
-        cp.Problem(cp.Maximize(cp.min(fp.rates(H @ W))), [cp.sum_squares(W) <= 3]), max_iters=0
-    )
+    goal = cp.Maximize(cp.sum(cp.sqrt(fp.rates(H @ W))))
+    fp.solve(cp.Problem(goal, [cp.sum_squares(W) <= 3]), max_iters=0)
     assert np.abs(np.diag(H @ W.value)) == pytest.approx(np.linalg.norm(H, axis=1), rel=5e-3)
 
 
