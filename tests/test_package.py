@@ -31,7 +31,7 @@ LAYERS = [
         "bounds",
         "conic",
     ),
-    *("solver", "checks", "symbolic", "sweeps"),
+    *("solver", "symbolic", "checks", "sweeps"),
 ]
 
 

@@ -30,9 +30,12 @@ def block_expression(point: cp.Expression, block: Block) -> cp.Expression:
 
 
 def below(
-    leaf: TermSum, start: Array, curvature_fraction: Callable[[], float] | None = None
+    leaf: TermSum,
+    start: Array,
+    curvature_fraction: Callable[[], float] | None = None,
+    fixed: Any = None,
 ) -> Bound:
-    """The quadratic bound.
+    """The quadratic bound, or the one that a `fixed` state has.
 
     With a `curvature_fraction` below 1 it is no bound: its curvature then moves from the bound's
     own towards the closer one, which allows long steps at high SINR.
@@ -40,13 +43,13 @@ def below(
     point = leaf.args[0]
     offset, gradient, unit = Coefficient(), Coefficient(point.shape), Coefficient(nonneg=True)
     pieces, residuals = [], []
-    for block, root in _roots(leaf.state(start).minoriser, curvature_fraction):
+    for block, root in _roots((fixed or leaf.state(start)).minoriser, curvature_fraction):
         matrix = Coefficient(real_matrix(root, block).shape)
         pieces.append((matrix, target := Coefficient((matrix.shape[0], block.columns))))
         residuals.append(cp.vec(matrix @ block_expression(point, block) - target, order="F"))
 
     def update(values: Values) -> dict[str, Any]:
-        state = leaf.state(values.point)
+        state = fixed or leaf.state(values.point)
         quadratic, scale = state.minoriser, state.scale or 1.0
         offset.set(state.value - 2 * quadratic.half_gradient @ state.point)
         gradient.set(2 * quadratic.half_gradient)

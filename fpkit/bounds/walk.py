@@ -64,11 +64,15 @@ class Walk:
         self.lone_ratio: cp.Expression | None = None  # the one that Dinkelbach's method got
         self._lone_sign = 0
 
-    def touch(self, values: Values) -> dict[str, list[Any]]:
+    def touch(
+        self,
+        values: Values,
+        update: Callable[[Bound, Values], dict[str, Any]] = lambda bound, at: bound.update(at),
+    ) -> dict[str, list[Any]]:
         """Make every bound touch at the point, and return the auxiliary variables."""
         auxiliaries: dict[str, list[Any]] = {}
         for bound in self.bounds:
-            for name, value in bound.update(values).items():
+            for name, value in update(bound, values).items():
                 auxiliaries.setdefault(name, []).extend(value if type(value) is list else [value])
         return auxiliaries
 

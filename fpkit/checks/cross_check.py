@@ -8,9 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.bounds import matrix_bounds
+from fpkit.checks.printed import printed_check
 from fpkit.checks.report import Check, Report, flaws_of
 from fpkit.checks.second_opinion import second_opinion
-from fpkit.checks.surrogate import MatrixBounds, PowerBounds, Update, bounds_at
+from fpkit.checks.transformed import MatrixBounds, PowerBounds, Update, bounds_at
 from fpkit.checks.verify import point_of
 from fpkit.checks.views import by_block, view_of
 from fpkit.conic.scaling import Scaled
@@ -44,6 +45,9 @@ def cross_check(
 
     Where `solve` takes the weighted step, the problem is solved by it. The conic step must then
     gain nothing from the result and find the same dual values, block by block.
+
+    The code that :func:`explain` prints is run too. It must not fall, and must keep the solver's
+    answer. It gets a line among the checks if it fails, and a remark otherwise.
 
     The data are scaled first. A reference that the solver fails on is a failure, and one that
     is too large for it is reported as not run; either way the report is not `ok`. The variables'
@@ -96,7 +100,14 @@ def cross_check(
             else "the steps already go through CVXPY, and no bound has an update of Y or Γ"
         ) + ", so there is nothing to compare; verify checks the bounds"
         checks.append(Check("steps and updates", None, {}, remark))
+    with np.errstate(all="ignore"):
+        printed = printed_check(problem, point, curvature, seed)
+    checks += [printed] * (printed.ok is False)
+    figures = ", ".join(f"{name} {figure:.1e}" for name, figure in printed.figures.items())
     remarks = (
+        f"Ran {printed.name}: {figures}."
+        if figures
+        else f"Did not run {printed.name}. {printed.remark}",
         view.remark,
         "Discrete variables were held. No choice was judged." * is_discrete(problem),
     )

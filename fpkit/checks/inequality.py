@@ -213,15 +213,23 @@ class Inequality:
         return None if point is None else self.evaluator.at(point)
 
     def _least_bent(self, reach: Array, budget: int) -> None:
-        """Find the direction in which the gap is least at this distance, and go along it."""
+        """Find the direction in which the gap is least at this distance, and go along it.
+
+        Points are projected on the simple sets, so at an edge this is the curvature along it. A
+        projection's Jacobian is symmetric, and one more projection applies it to the gradient.
+        """
+        project = self.search_region.region.project
 
         def bend(direction: Array) -> tuple[float, Array]:
             length = np.linalg.norm(direction)
             unit = direction / length
-            values = self.evaluator.at(self.point + reach * unit)
+            values = self.evaluator.at(project(target := self.point + reach * unit))
             least, gradient = self._least_with_gradient(values)
             if np.isnan(least):
                 return 1e9, gradient
+            if gradient.any() and not np.array_equal(values.point, target):
+                nudge = 1e-6 / np.abs(gradient / reach).max()
+                gradient = (project(target + nudge * gradient) - values.point) / nudge
             gradient = gradient * reach / self.scale
             return least / self.scale, (gradient - unit * (unit @ gradient)) / length
 

@@ -1,42 +1,27 @@
-"""The bound after each transform, as a CVXPY expression in the user's variables."""
+"""`surrogate`: a bound, its convex subproblem and their update, for a loop of one's own."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.constraints import Equality
 
-from fpkit.assembly.sums import matrix_sum, power_sum
-from fpkit.atoms import rate, ratio
-from fpkit.bounds import matrix_bounds
-from fpkit.bounds.coefficients import BELOW, Bound, frozen
-from fpkit.bounds.general import GeneralObjective, general_form
-from fpkit.bounds.walk import Sign, Walk
+from fpkit.bounds.coefficients import frozen
+from fpkit.caching import cached
+from fpkit.checks.chosen import Chosen
+from fpkit.checks.subproblem import compiled_once, convex_constraints, for_cvxpy
+from fpkit.checks.transformed import Live, Transformed, bounds_at, has_joint_bound
 from fpkit.checks.views import view_of
-from fpkit.errors import DomainError, FormError, OptionError
-from fpkit.expressions.calculus import Evaluator
-from fpkit.expressions.tree import post_order, substitute
-from fpkit.linalg import Array
-from fpkit.program.sums.matrix import MatrixObjective, MatrixState
-from fpkit.program.sums.power import PowerSum, Separable
-from fpkit.program.sums.terms import Kind
+from fpkit.errors import FormError, OptionError
+from fpkit.expressions.nodes import reshaped
 from fpkit.reading.blocks import blocks_of
 from fpkit.reading.entry import reads_a_problem
-from fpkit.reading.grouping import TermSum
 from fpkit.reading.held import held
 from fpkit.reading.model import Model, read
-from fpkit.reading.terms import Term
 from fpkit.solver.options import check_choice
-from fpkit.steps.projected import ProjectedStep
-from fpkit.transforms import lagrangian_dual
-from fpkit.transforms.nonhomogeneous import CURVATURES
 
 TRANSFORMS = ("lagrangian_dual", "quadratic", "nonhomogeneous")
-_RULE_NAMES = {"squared": "quadratic", "reciprocal": "quadratic", "matrix above": "tangent"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,21 +47,48 @@ class Surrogate:
     auxiliaries: dict[str, Any]
     transform: str
     block: tuple[cp.Variable, ...] = ()
+    _source: "_Origin | _Entrywise | None" = field(default=None, repr=False)
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """Convex constraints that imply the problem's, and hold at the point if those do."""
+        return list(self._of_a_problem().constraints)
+
+    @property
+    def problem(self) -> cp.Problem:
+        """The convex subproblem: the bound under the :attr:`constraints`.
+
+        For the quadratic transform its coefficients are parameters, so CVXPY compiles it once. It
+        is built anew when a parameter of yours, or a variable outside the block, has changed.
+        """
+        return self._of_a_problem().subproblem
+
+    def update(self) -> None:
+        """Make the bound and its subproblem touch at the variables' present values."""
+        if self._source is None:
+            raise OptionError("Only what fp.surrogate returns can be updated.")
+        vars(self).update(self._source.touched(Chosen({}))._asdict())
+
+    def _of_a_problem(self) -> "_Origin":
+        if not isinstance(self._source, _Origin):
+            raise OptionError("Only the bound on a problem, an objective or a scalar has this.")
+        return self._source
 
 
-@reads_a_problem
 def surrogate(
-    problem: cp.Problem,
+    problem: cp.Problem | cp.Maximize | cp.Minimize | cp.Expression,
     transform: str = "quadratic",
     *,
     curvature: str = "eigenvalue",
     block: cp.Variable | Sequence[cp.Variable] | None = None,
+    auxiliaries: Mapping[str, Any] | None = None,
 ) -> Surrogate:
     """The bound on the objective that touches it at the variables' current values.
 
     Parameters
     ----------
-    problem : cvxpy.Problem
+    problem : cvxpy.Problem, objective or expression
+        An expression is bounded from below, entry by entry.
     transform : {"lagrangian_dual", "quadratic", "nonhomogeneous"}
         The last transform to apply. After the second and third, CVXPY can optimise the bound,
         unless a variable that moves stands in a smooth inner map, such as a phasor.
@@ -85,23 +97,128 @@ def surrogate(
     block : cvxpy.Variable or sequence of them, optional
         The variables that move; the others are held at their values. By default all move, or
         those of the first block if a product of variables has no bound in all of them at once.
+    auxiliaries : mapping, optional
+        Values for any of :attr:`Surrogate.auxiliaries`, in the same form. The bound then holds,
+        but need not touch.
 
     Returns
     -------
     Surrogate
     """
     check_choice("transform", transform, TRANSFORMS)
-    model = read(problem)
-    model.tree.check_parameters()
-    point = model.layout.complete()
-    if block is None:
-        whole = view_of(model, point)
-        block = model.layout.variables if has_joint_bound(whole.model) else whole.blocks()[0]
-    model = held(model, _checked_block(model, block), point)
-    view = view_of(model, model.layout.complete())
-    found = bounds_at(view.model, view.point, curvature).after(transform)
-    expression = view.written_back(found.expression if model.sense > 0 else -found.expression)
-    return replace(found, expression=expression, block=tuple(model.layout.variables))
+
+    def source_of(own: Any) -> _Origin:
+        own = cp.Maximize(_real(own)) if isinstance(own, cp.Expression) else own
+        own = cp.Problem(own) if isinstance(own, cp.Maximize | cp.Minimize) else own
+        return _Origin(own, transform, curvature, block)
+
+    source: _Origin | _Entrywise
+    if isinstance(problem, cp.Expression) and problem.size > 1:
+        entries = reshaped(problem, (problem.size,))
+        source = _Entrywise([source_of(entries[k]) for k in range(problem.size)], problem.shape)
+    else:
+        source = source_of(problem)
+    found = source.touched(chosen := Chosen({} if auxiliaries is None else auxiliaries))
+    chosen.check_all_taken(found.auxiliaries)
+    return Surrogate(found.expression, found.auxiliaries, transform, source.block, source)
+
+
+def _real(expression: cp.Expression) -> cp.Expression:
+    if expression.is_complex():
+        raise FormError("A complex expression has no bound. Take its real part, or its modulus.")
+    return reshaped(expression, ())
+
+
+class _Origin:
+    """What a surrogate was made of. The subproblem is built when it is first asked for."""
+
+    def __init__(self, problem: cp.Problem, transform: str, curvature: str, block: Any) -> None:
+        self.problem, self.transform, self.curvature, self.block = (
+            problem,
+            transform,
+            curvature,
+            block,
+        )
+        self._held_values: list[Any] = []
+        self._is_live = False  # whether the subproblem has parameters for its coefficients
+
+    def touched(self, chosen: Chosen) -> Transformed:
+        return reads_a_problem(lambda _: self._touched(chosen))(self.problem)
+
+    def _touched(self, chosen: Chosen) -> Transformed:
+        model = read(self.problem)
+        model.tree.check_parameters()
+        point = model.layout.complete()
+        if self.block is None:
+            whole = view_of(model, point)
+            self.block = (
+                model.layout.variables if has_joint_bound(whole.model) else whole.blocks()[0]
+            )
+        others = [*model.layout.variables, *self.problem.parameters()]
+        model = held(model, _checked_block(model, self.block), point)
+        self.block, self.sense = tuple(model.layout.variables), model.sense
+        self.view = view_of(model, model.layout.complete())
+        self.bounds = bounds_at(self.view.model, self.view.point, self.curvature)
+        found = self.bounds.after(self.transform, chosen)
+        self.expression = self._signed(found.expression)
+
+        before = self._held_values
+        self._held_values = [
+            np.copy(x.value) for x in others if not any(x is v for v in self.block)
+        ]
+        is_as_before = all(map(np.array_equal, before, self._held_values))
+        was_live = self._is_live and "_live" in vars(self)
+        self._is_live = self.transform == "quadratic" and not (chosen or self.view.roots)
+        if is_as_before and was_live and self._is_live:
+            self._live.touch(self.view.point)
+        else:
+            for name in ("_live", "constraints", "subproblem"):
+                vars(self).pop(name, None)
+        return Transformed(self.expression, found.auxiliaries)
+
+    def _signed(self, bound: cp.Expression) -> cp.Expression:
+        return for_cvxpy(self.view.written_back(bound if self.sense > 0 else -bound))
+
+    @cached
+    def _live(self) -> Live:
+        if self.view.maps:
+            raise FormError(f"This problem has no convex subproblem. {self.view.remark}")
+        return self.bounds.live()
+
+    @cached
+    def constraints(self) -> list[cp.Constraint]:
+        written: Callable[[cp.Expression], cp.Expression] = self.view.written_back
+        slacks = [written(x if self._is_live else frozen(x)) for x in self._live.slacks]
+        return convex_constraints(self.view.model, slacks, written)
+
+    @cached
+    def subproblem(self) -> cp.Problem:
+        constraints = self.constraints
+        bound = self._signed(self._live.bound) if self._is_live else self.expression
+        problem = cp.Problem((cp.Maximize if self.sense > 0 else cp.Minimize)(bound), constraints)
+        if not problem.is_dcp():
+            raise FormError(f"After the {self.transform} transform the subproblem is not convex.")
+        return compiled_once(problem)
+
+
+class _Entrywise:
+    """The sources of an array's entries, column by column."""
+
+    def __init__(self, sources: list[_Origin], shape: tuple[int, ...]) -> None:
+        self.sources, self.shape = sources, shape
+
+    @property
+    def block(self) -> tuple[cp.Variable, ...]:
+        return tuple({v.id: v for source in self.sources for v in source.block}.values())
+
+    def touched(self, chosen: Chosen) -> Transformed:
+        found, auxiliaries = [source.touched(chosen) for source in self.sources], dict[str, Any]()
+        for name, own in (pair for part in found for pair in part.auxiliaries.items()):
+            if isinstance(own, list):
+                auxiliaries.setdefault(name, []).extend(own)
+        return Transformed(
+            reshaped(cp.hstack([x.expression for x in found]), self.shape), auxiliaries
+        )
 
 
 def _checked_block(model: Model, block: cp.Variable | Sequence[cp.Variable]) -> list[cp.Variable]:
@@ -113,270 +230,3 @@ def _checked_block(model: Model, block: cp.Variable | Sequence[cp.Variable]) -> 
             f"block must be a variable of the problem, or a list of them. Its blocks are: {names}."
         )
     return chosen
-
-
-def has_joint_bound(model: Model) -> bool:
-    """False if the model has several blocks, and can be bounded only in one at a time."""
-    if len(blocks_of(model)) > 1:
-        try:
-            general_form(model)
-        except FormError:
-            return False
-    return True
-
-
-def bounds_at(model: Model, point: Array, rule: str) -> "MatrixBounds | PowerBounds":
-    """The bounds on what is maximised."""
-    check_choice("curvature", rule, CURVATURES)
-    model.tree.check_parameters()
-    objective = power_sum(model) or matrix_sum(model)
-    if isinstance(objective, PowerSum) and not model.other_constraints:
-        return PowerBounds(model, objective, point, rule)
-    return MatrixBounds(
-        model, objective if isinstance(objective, MatrixObjective) else None, point, rule
-    )
-
-
-class Update(NamedTuple):
-    """The auxiliary variables of one term, with its numerator and denominator."""
-
-    numerator: Array
-    denominator: Array
-    gamma: Array | None
-    auxiliary: Array
-
-
-class MatrixBounds:
-    """Bounds by the general rules. A closed-form objective is one leaf under them."""
-
-    def __init__(
-        self, model: Model, objective: MatrixObjective | None, point: Array, rule: str
-    ) -> None:
-        self.model, self.point, self.objective = model, point, objective
-        self.step = ProjectedStep(model.region, rule)
-        self.form = None if objective else general_form(model)
-        #: The conditions on which the bounds that have been built rest.
-        self.signs: list[Sign] = []
-        if self.form is None:
-            assert model.terms is not None and objective is not None
-            self.root = TermSum(model.layout.expression(), model.terms, model.objective)
-            self.root.bind(objective)
-            self.leaves, self.other_leaves, self._nested = [self.root], [], set()
-            self.root.state(point)
-            self.values = Evaluator(model.layout).at(point)
-            return
-        self.form.bind()
-        state = GeneralObjective(self.form, model.region_within_domain, to_solve=False).at(point)
-        if not state.can_touch:
-            raise DomainError("The objective is not finite at the variables' values.")
-        self.root, self.values, outline = self.form.objective, state.values, self.form.outline
-        self.point, self.signs = state.point, outline.signs
-        nodes = list(post_order([self.root], set()))
-        curved = (n for n in nodes if n.args and not model.tree.is_linear_atom(n))
-        self._nested = {id(n) for n in post_order([a for n in curved for a in n.args], set())}
-        inside = set(map(id, nodes))
-        below, above = (
-            {id(b.parts[0]): b.parts[0] for b in outline.bounds if b.rule == rule_name}
-            for rule_name in ("matrix", "matrix above")
-        )
-        self.other_leaves = [leaf for key, leaf in below.items() if key not in inside]
-        self.leaves = [leaf for key, leaf in below.items() if key in inside and key not in above]
-
-    def after(self, transform: str) -> Surrogate:
-        terms = [pair for leaf in self.leaves for pair in _by_term(leaf, self.point)]
-        auxiliaries: dict[str, Any] = {"Gamma": [g for _, (g, _) in terms if g is not None]}
-        if transform == "lagrangian_dual":
-            return Surrogate(substitute(self.root, self._dual), auxiliaries, transform)
-        ceilings = np.zeros(self.point.size)
-        flattened = partial(self._leaf, ceilings=ceilings)
-        walk = Walk(self.model, flattened if transform == "nonhomogeneous" else self._leaf)
-        bound = self._walked(walk)
-        auxiliaries |= {"Y": [y for _, (_, y) in terms]} | walk.touch(self.values)
-        if transform == "nonhomogeneous":
-            auxiliaries |= _nonhomogeneous(self.model, self.point, ceilings)
-        return Surrogate(frozen(bound), auxiliaries, transform)
-
-    def applied(self) -> dict[str, str]:
-        """The transforms that change the objective, each with a name for its bound."""
-        kinds = {kind for leaf in self.leaves for kind in leaf.terms.kinds}
-        self._walked(walk := Walk(self.model, self._leaf))
-        rules = {_RULE_NAMES.get(bound.rule, bound.rule) for bound in walk.bounds} - {"matrix"}
-        is_quadratic = "quadratic" in rules or kinds - {Kind.PENALTY}
-        found = {
-            "lagrangian_dual": "Lagrangian dual" * (Kind.RATE in kinds),
-            "quadratic": "quadratic" if is_quadratic else " and ".join(sorted(rules)),
-            "nonhomogeneous": "nonhomogeneous" * bool(kinds),
-        }
-        return {transform: name for transform, name in found.items() if name}
-
-    def defined(self, root: cp.Expression) -> cp.Expression:
-        """The expression with the variables that equalities define replaced, as in the bounds."""
-        return root if self.form is None else self.form.definitions.apply(root)
-
-    def slack_bounds(self) -> list[tuple[cp.Expression, cp.Expression]]:
-        """For each ratio constraint, its slack as the user wrote it, and the bound on that."""
-        others = self.model.other_constraints
-        if self.form is None and all(c.is_dcp() or isinstance(c, Equality) for c in others):
-            return []
-        form = general_form(self.model)
-        form.bind()
-        walk = Walk(self.model, self._leaf)
-        bounds = [walk.bound(slack, BELOW) for slack in form.slacks]
-        walk.touch(self.values)
-        self.signs = form.outline.signs
-        return list(zip(form.stated, map(frozen, bounds), strict=True))
-
-    def updates(self, most: int) -> tuple[list[Update], int]:
-        """Some terms' updates, with A and B as CVXPY evaluates them, and the number of all."""
-        terms = [
-            pair for leaf in self.leaves + self.other_leaves for pair in _by_term(leaf, self.point)
-        ]
-        found = [
-            Update(self.values[term.numerator()], self.values[term.denominator()], *auxiliaries)
-            for term, auxiliaries in _some(terms, most)
-        ]
-        walk = Walk(self.model, self._leaf)
-        if self.form is not None:
-            self._walked(walk)
-        scalars = []
-        for bound in walk.bounds:
-            if bound.rule in ("quadratic", "squared", "reciprocal"):
-                y = bound.update(self.values)["y"]
-                a, b = (np.maximum(self.values[part].real, 0) for part in bound.parts)
-                a, b = (b, a) if bound.rule == "reciprocal" else (a, b)
-                triples = np.broadcast(np.sqrt(a), b, y)
-                scalars += [_scalar_update(a, b, None, y) for a, b, y in triples if 0 < b < np.inf]
-        return found + _some(scalars, most), len(terms) + len(scalars)
-
-    def _walked(self, walk: Walk) -> cp.Expression:
-        lone = None if self.form is None else self.form.outline.lone_ratio
-        if lone is None:
-            return walk.bound(self.root, BELOW)
-        return walk.bound_lone_ratio(self.root, lone, self.values.number(lone) < 0)
-
-    def _leaf(self, leaf: TermSum, side: int, ceilings: Array | None = None) -> list[Bound]:
-        if side != BELOW:
-            return matrix_bounds.above(leaf)
-        if ceilings is None:
-            return [matrix_bounds.below(leaf, self.point)]
-        state = leaf.state(self.point)
-        own = self.step.ceilings(state.minoriser)
-        np.maximum(ceilings, own, out=ceilings)
-        bound = matrix_bounds.flattened(leaf.args[0], state.value, state.minoriser, own)
-        return [Bound("matrix", bound, lambda values: {})]
-
-    def _dual(self, leaf: cp.Expression) -> cp.Expression | None:
-        if not isinstance(leaf, TermSum):
-            return None
-        bounded = any(leaf is other for other in self.leaves)
-        gammas = {term: gamma for term, (gamma, _) in _by_term(leaf, self.point) if bounded}
-        parts = [cp.Constant(leaf.objective.constants[0])]
-        if leaf.objective.linear is not None:
-            parts.append(leaf.objective.linear[0] @ leaf.args[0])
-        for term in leaf.terms.matrix:
-            if weight := float(term.weight.value.real):
-                parts.append(weight * _term_expression(term, gammas.get(term)))
-        if bounded and id(leaf) in self._nested and leaf.objective.linear is None:
-            # A dual may fall below the terms' least value, where an outer function turns round.
-            return cp.maximum(AddExpression(parts), parts[0])
-        return AddExpression(parts)
-
-
-def _term_expression(term: Term, gamma: Array | None) -> cp.Expression:
-    if term.kind is Kind.PENALTY:
-        return -cp.sum_squares(term.numerator())
-    parts = term.numerator(), term.denominator()
-    if term.kind is Kind.TRACE:
-        return cp.real(cp.trace(ratio(*parts)))
-    return rate(*parts) if gamma is None else matrix_bounds.dual(*parts, gamma)
-
-
-def _by_term(leaf: TermSum, point: Array) -> list[tuple[Term, tuple[Array | None, Array]]]:
-    """Γ and Y of each rate and trace, from the solver's state, in the order of writing."""
-    state: MatrixState = leaf.state(point)
-    found: dict[object, tuple[Array | None, Array]] = {}
-    for family, part in zip(state.families, state.evaluated, strict=True):
-        if family.kind is Kind.PENALTY:
-            continue
-        gammas: Any = [None] * len(family.terms)
-        if family.kind is Kind.RATE:
-            gammas = lagrangian_dual.multiplier(part.numerator, part.denominator)
-        found.update(zip(family.terms, zip(gammas, part.auxiliary, strict=True), strict=True))
-    return [(term, found[term]) for term in leaf.terms.matrix if term in found]
-
-
-class PowerBounds:
-    """The bounds of power control, in the powers."""
-
-    def __init__(self, model: Model, objective: PowerSum, point: Array, rule: str) -> None:
-        if point.min() < 0:
-            raise DomainError(
-                "A power is negative at the variables' values; no bound touches there."
-            )
-        self.model, self.objective, self.point, self.rule = model, objective, point, rule
-        values, self.memo = objective.evaluate(point[None])
-        self.value, self.scale = values.item(), objective.scales(self.memo).item()
-        batch = objective.bound(self.memo, np.ones(1))
-        self.bound = Separable(point, batch.reward[0], batch.curvature[0])
-        self.signs: list[Sign] = []
-
-    def after(self, transform: str) -> Surrogate:
-        powers = self.model.layout.expression()
-        updates = self.updates(None)[0]
-        auxiliaries: dict[str, Any] = {"Gamma": [u.gamma for u in updates if u.gamma is not None]}
-        if transform == "lagrangian_dual":
-            return Surrogate(self._dual(powers), auxiliaries, transform)
-        bound, auxiliaries["Y"] = self.bound, [update.auxiliary for update in updates]
-        if transform == "nonhomogeneous":
-            bound = bound.flattened(self.rule)
-            auxiliaries |= _nonhomogeneous(self.model, np.sqrt(self.point), bound.curvature)
-        level = self.value - 2 * bound.reward @ np.sqrt(self.point) + bound.curvature @ self.point
-        expression = level + 2 * bound.reward @ cp.sqrt(powers) - bound.curvature @ powers
-        return Surrogate(expression, auxiliaries, transform)
-
-    def defined(self, root: cp.Expression) -> cp.Expression:
-        return root
-
-    def applied(self) -> dict[str, str]:
-        dual = {"lagrangian_dual": "Lagrangian dual"} if self.objective.is_rate.any() else {}
-        return dual | {"quadratic": "quadratic", "nonhomogeneous": "nonhomogeneous"}
-
-    def slack_bounds(self) -> list[tuple[cp.Expression, cp.Expression]]:
-        return []
-
-    def updates(self, most: int | None) -> tuple[list[Update], int]:
-        terms = zip(self.objective.is_rate, *(part[0] for part in self.memo[1:]), strict=True)
-        found = [
-            _scalar_update(np.sqrt(a), b, a / b if is_rate else None, np.sqrt(a) / total)
-            for is_rate, a, b, total in terms
-        ]
-        return _some(found, most or len(found)), len(found)
-
-    def _dual(self, powers: cp.Expression) -> cp.Expression:
-        """A rate becomes log(1 + γ) + 1 − (1 + γ) b / (a + b), and a ratio stays a / b."""
-        stage, is_rate = self.objective, self.objective.is_rate
-        a = cp.multiply(stage.gains, powers[stage.senders])
-        b = stage.coupling @ powers + stage.noise
-        gamma = is_rate * self.memo[1][0] / self.memo[2][0]
-        above = cp.multiply(~is_rate * 1.0, a) - cp.multiply(is_rate * (1 + gamma), b)
-        terms = np.log1p(gamma) + is_rate + above / (b + cp.multiply(is_rate * 1.0, a))
-        return stage.constant - stage.prices @ powers + stage.weights @ terms
-
-
-def _scalar_update(numerator: float, denominator: float, gamma: float | None, y: float) -> Update:
-    a, b, auxiliary = (np.array([[number]]) for number in (numerator, denominator, y))
-    return Update(a, b, None if gamma is None else np.array([[gamma]]), auxiliary)
-
-
-def _some(items: list[Any], most: int) -> list[Any]:
-    """At most so many, evenly spaced."""
-    return [items[k] for k in np.linspace(0, len(items) - 1, min(most, len(items))).astype(int)]
-
-
-def _nonhomogeneous(model: Model, centre: Array, ceilings: Array) -> dict[str, Any]:
-    """Z and λ by variable; λ is one number wherever it is the same for all entries."""
-    layout, lambdas = model.layout, {}
-    for variable in layout.variables:
-        own = layout.value(variable, ceilings).real
-        lambdas[variable] = float(own.max()) if np.ptp(own) == 0 else own.copy()
-    return {"Z": layout.by_variable(centre), "lambda": lambdas}

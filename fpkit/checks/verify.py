@@ -1,14 +1,16 @@
 """Check fpkit's bounds, or a user's own, against the expression that the user wrote."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from numbers import Integral
+from numbers import Integral, Number
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sparse
 from tqdm import tqdm
 
 from fpkit.bounds.identities import with_matrix_fractions
@@ -19,13 +21,14 @@ from fpkit.checks.inequality import Inequality, Ray
 from fpkit.checks.program import program_check
 from fpkit.checks.report import Check, Report
 from fpkit.checks.search_region import SearchRegion
-from fpkit.checks.surrogate import bounds_at, has_joint_bound
+from fpkit.checks.surrogate import Surrogate
+from fpkit.checks.transformed import bounds_at, has_joint_bound
 from fpkit.checks.views import View, by_block, view_of
 from fpkit.conic.nearest import Infeasible
 from fpkit.errors import DataError, FormError, ShapeError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.nodes import sides
-from fpkit.expressions.tree import Tree
+from fpkit.expressions.tree import Tree, substitute, with_arguments
 from fpkit.linalg import Array
 from fpkit.reading.choices import is_discrete
 from fpkit.reading.entry import reads_a_problem, within_limits
@@ -162,8 +165,8 @@ def _needed(model: Model, signs: list[Sign]) -> list[cp.Constraint]:
 
 @within_limits()
 def verify_bound(
-    objective: cp.Expression | cp.Maximize | cp.Minimize,
-    bound: cp.Expression,
+    objective: cp.Expression | cp.Maximize | cp.Minimize | cp.Problem,
+    bound: cp.Expression | Surrogate,
     constraints: Iterable[cp.Constraint] = (),
     *,
     samples: int | None = None,
@@ -179,9 +182,10 @@ def verify_bound(
     ----------
     objective : cvxpy.Expression
         Any expression. Hermitian matrices are compared in the semidefinite order, other arrays
-        entry by entry. Pass ``cp.Minimize(expression)`` to check an upper bound.
-    bound : cvxpy.Expression
-        Of the same shape.
+        entry by entry. Pass ``cp.Minimize(expression)`` to check an upper bound. A problem stands
+        for its objective and its constraints.
+    bound : cvxpy.Expression or Surrogate
+        Of the same shape. The variables outside a surrogate's block keep their values.
     constraints : iterable of cvxpy.Constraint
         The bound needs to hold only where these do.
     samples, seed, progress
@@ -191,10 +195,21 @@ def verify_bound(
     -------
     Report
     """
+    constraints = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    if strays := [c for c in constraints if not isinstance(c, cp.Constraint)]:
+        raise FormError(f"Expected a list of constraints, but it holds {type(strays[0]).__name__}.")
+    if isinstance(objective, cp.Problem):
+        objective, constraints = objective.objective, objective.constraints + constraints
     sense = -1 if isinstance(objective, cp.Minimize) else 1
     if isinstance(objective, cp.Maximize | cp.Minimize):
         objective = objective.expr
-    objective, bound = map(cp.Expression.cast_to_const, (objective, bound))
+    objective = _expression("objective", objective)
+    if isinstance(bound, Surrogate):
+        hold = partial(_held_outside, bound.block)
+        constraints = [with_arguments(c, [*map(hold, c.args)]) for c in constraints]
+        constraints = [c for c in constraints if c.variables()]
+        objective, bound = hold(objective), bound.expression
+    bound = _expression("bound", bound)
     if objective.shape != bound.shape and not objective.size == bound.size == 1:
         raise ShapeError(
             f"The objective has the shape {objective.shape}, but the bound {bound.shape}."
@@ -213,6 +228,22 @@ def verify_bound(
     links = {f"objective {'≥' if sense > 0 else '≤'} bound": (chain["objective"], chain["bound"])}
     task = _Task("", model, model.layout.complete(), links, chain, model.other_constraints)
     return _report("Your bound", [task], samples, 1000, seed, progress)
+
+
+def _expression(role: str, given: object) -> cp.Expression:
+    is_numeric = isinstance(given, Number | np.ndarray | list) or sparse.issparse(given)
+    if isinstance(given, cp.Expression) or is_numeric:
+        with suppress(TypeError, ValueError):
+            return cp.Expression.cast_to_const(given)
+    raise FormError(f"The {role} must be a CVXPY expression, not {type(given).__name__}.")
+
+
+def _held_outside(block: tuple[cp.Variable, ...], root: cp.Expression) -> cp.Expression:
+    def value(node: cp.Expression) -> cp.Expression | None:
+        is_held = isinstance(node, cp.Variable) and block and not any(node is v for v in block)
+        return cp.Constant(node.value) if is_held and node.value is not None else None
+
+    return substitute(root, value)
 
 
 def _is_linear_limit(tree: Tree, constraint: cp.Constraint) -> bool:

@@ -19,7 +19,7 @@ from fpkit.steps.base import Step
 #: The weights of a lone objective.
 ALONE = np.ones(1)
 #: Algorithm 3 extrapolates by max(1 − 3 / τ, 0) in iteration τ.
-_NESTEROV_DELAY = 3
+NESTEROV_DELAY = 3
 
 
 def momentum(age: float | Array) -> Array:
@@ -76,8 +76,8 @@ class PaperSteps(MmPhase):
     def step(self, moving: Array, kept: Array | None) -> None:
         here, iteration = self.iterates.here, self.count + 1
         centre = here.fused_memo[0]
-        if self.extrapolates and iteration > _NESTEROV_DELAY:
-            weight = (iteration - _NESTEROV_DELAY) / iteration
+        if self.extrapolates and iteration > NESTEROV_DELAY:
+            weight = (iteration - NESTEROV_DELAY) / iteration
             centre = _fused(here).extrapolate(centre, self.previous, weight)
         self.previous = here.points
         stepped = self.maximiser.maximise(self.bound_at(centre, here.fused_memo))

@@ -8,9 +8,11 @@ from typing import Any
 
 import sympy as sp
 
+from fpkit.errors import FormError
 from fpkit.symbolic.printing.formulas import Printer
+from fpkit.symbolic.printing.module import Module
 from fpkit.symbolic.printing.styles import Latex, Text
-from fpkit.symbolic.statements import Statement
+from fpkit.symbolic.statements import Legend, Statement
 from fpkit.symbolic.translating.bindings import owner
 
 _PREAMBLE = r"""\documentclass{article}
@@ -57,6 +59,7 @@ class Derivation:
     sections: list[Section]
     objective: Any = field(default=None, compare=False)
     bindings: dict[Any, Any] = field(default_factory=dict, compare=False)
+    _legend: Legend | None = field(default=None, compare=False)
 
     def __getitem__(self, name: str) -> sp.Basic:
         for wanted in (name, re.sub(r"_(\{.*\}|\w+)$", "", name) if name[:2] != "f_" else name):
@@ -89,6 +92,37 @@ class Derivation:
         return (
             f"{_PREAMBLE}\\begin{{document}}\n{body}\n\\end{{document}}\n" if standalone else body
         )
+
+    def code(self) -> str:
+        """The printed algorithm as the source of a Python module that does not import fpkit.
+
+        Its function ``solve(data, start, iterations)`` takes :attr:`data`, and a feasible value for
+        each variable under its ``name()``. It returns the last values in the same form, and the
+        objective at the start and after each iteration. The module needs NumPy, and CVXPY or
+        SciPy where the page states a subproblem.
+
+        Raises
+        ------
+        FormError
+            If the page has no algorithm.
+        """
+        legend, algorithm = self._legend, self.sections[-1]
+        if legend is None or not algorithm.formulas:
+            raise FormError(algorithm.remark if legend else "Only what explain returns has code.")
+        if legend.obstacle:
+            raise FormError(f"No code can be printed. {legend.obstacle}")
+        lines = [line for section in self.sections for line in section.formulas]
+        return Module(lines, legend).source()
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """The arrays that :meth:`code` needs, by their printed names.
+
+        Parameters have their present values. A family whose members differ in shape is a
+        dictionary by index.
+        """
+        pairs = self._legend.data.values() if self._legend else ()
+        return {name: present_value() for name, present_value in pairs}
 
     def _repr_latex_(self) -> str:
         return self.latex()

@@ -3,25 +3,24 @@
 import cvxpy as cp
 
 from fpkit.errors import MissingValueError
-from fpkit.reading.blocks import blocks_of
 from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.model import read
 from fpkit.solver.options import Options
 from fpkit.solver.planning import prepare
 from fpkit.symbolic.derivation import Derivation
-from fpkit.symbolic.deriving.author import Approach, Author
+from fpkit.symbolic.deriving.author import Approach, derive
 
 
 @reads_a_problem
 def explain(
     problem: cp.Problem, algorithm: str = "auto", *, curvature: str = "eigenvalue"
 ) -> Derivation:
-    """Derive the problem's bounds in SymPy, with its own names.
+    """Derive the problem's bounds in SymPy, with its own names, and an algorithm that climbs them.
 
     Parameters
     ----------
     problem : cvxpy.Problem
-        Variables need no values. Without the parameters' values the step is not chosen.
+        Neither variables nor parameters need values.
     algorithm, curvature : str
         As for :func:`solve`; they decide which step is shown.
 
@@ -33,7 +32,7 @@ def explain(
     """
     options, model = Options(algorithm, curvature), read(problem)
     try:
-        plan, simple = prepare(model, options).plan, model.region.covered
+        plan = prepare(model, options).plan
     except MissingValueError:
-        plan, simple = None, {k for k, rows in enumerate(model.rows) if rows is not None}
-    return Author(problem, Approach(plan, curvature, simple, blocks_of(model))).derivation()
+        plan = None
+    return derive(model, Approach(options, plan))

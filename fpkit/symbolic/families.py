@@ -23,6 +23,27 @@ class Lone(MatrixElement):
     """The one entry of a 1×1 matrix, which is printed as the matrix itself."""
 
 
+class RealValued(sp.re):
+    """A formula of complex numbers whose value is real, which is printed as the formula itself."""
+
+
+class Spent(sp.Expr):
+    """‖(L + η I)⁻¹ Λ‖², of L and Λ, where η is what the `Least` around it looks for."""
+
+
+class Least(sp.Expr):
+    """The least η ≥ 0 for which a sum of `Spent` is at most a budget."""
+
+
+def squared(node: sp.Basic) -> sp.Basic | None:
+    """X, if the node is tr(X Xᴴ) with X as one factor."""
+    if isinstance(node, sp.Trace) and isinstance(product := node.args[0], sp.MatMul):
+        left, right, *others = product.args
+        if not others and isinstance(right, sp.Adjoint | sp.Transpose) and right.args[0] is left:
+            return left
+    return None
+
+
 class ScalarSum(sp.Sum):
     """SymPy's own sum rebuilds its body to find the free symbols, which evaluates `raw` nodes."""
 

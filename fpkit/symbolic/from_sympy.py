@@ -62,7 +62,7 @@ def _translated(scalars: Scalars, formula: sp.Basic) -> list[Any]:
         return [item for part in formula.args for item in _translated(scalars, part)]
     limits = scalars.scope.free_ranges(formula)
     points, _ = scalars.scope.expanded(limits, sp.true, Points({}))
-    if isinstance(formula, sp.Rel | ForAll):
+    if isinstance(formula, sp.Rel | ForAll | sp.AppliedPredicate):
         return _constraints(scalars, formula, points)
     if is_matrix(formula):
         return [scalars.matrices.of(formula, at) for at in points.each()]
@@ -81,6 +81,10 @@ def _constraints(scalars: Scalars, relation: sp.Basic, points: Points) -> list[c
         return _constraints(scalars, body, inner) if inner.size else []
     if isinstance(relation, sp.And):
         return [item for part in relation.args for item in _constraints(scalars, part, points)]
+    if (matrix := _semidefinite(relation)) is not None:
+        matrices = [scalars.matrices.of(matrix, at) for at in points.each()]
+        if matrices[0].size > 1 or not isinstance(relation, sp.Rel):
+            return [scalars.matrices.chains.hermitian(x, matrix, "the sign") >> 0 for x in matrices]
     if not isinstance(relation, sp.Rel) or isinstance(relation, sp.Ne):
         raise FormError(f"{relation} is no constraint. Write it with <=, >= or Eq.")
     sides = relation.args[:: -1 if isinstance(relation, sp.Ge | sp.Gt) else 1]
@@ -96,3 +100,12 @@ def _constraints(scalars: Scalars, relation: sp.Basic, points: Points) -> list[c
         return [small == large for small, large in pairs]
     checked = scalars.elementwise.real
     return [checked(small, relation) <= checked(large, relation) for small, large in pairs]
+
+
+def _semidefinite(relation: sp.Basic) -> sp.Basic | None:
+    """Q, if the relation is Q >= 0 with the number 0, or says that Q is positive definite."""
+    if isinstance(relation, sp.AppliedPredicate) and relation.function == sp.Q.positive_definite:
+        return relation.arguments[0]
+    if isinstance(relation, sp.Ge | sp.Gt | sp.Le | sp.Lt) and relation.lts is sp.S.Zero:
+        return relation.gts if is_matrix(relation.gts) else None
+    return None

@@ -1,6 +1,7 @@
 """One line of a derivation."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import sympy as sp
 from sympy.core.symbol import Str
@@ -20,7 +21,10 @@ class Statement(sp.Basic):
     "maximise", "minimise"       the symbol f, and the objective
     "subject to"                 a constraint
     ":"                          a symbol, and words that say what it is
-    "step"                       its number, words, and statements
+    "start", "step"              its number, words, and statements. A start is not repeated
+    "again"                      its number, words, and the number of the step to take again
+    "arg max", "arg min"         an objective, whether the subproblem is convex, and its
+                                 variables. Its constraints follow within the step
     ===========================  ==========================================================
     """
 
@@ -32,6 +36,22 @@ class Statement(sp.Basic):
     @property
     def name(self) -> str:
         return self.args[0].name
+
+
+class Legend(NamedTuple):
+    """What the notation says in words, for the printer of code."""
+
+    spans: dict[sp.Basic, range]
+    #: CVXPY's name for a variable, or those for a family's members by index, and Python's type.
+    variables: dict[sp.Basic, tuple[str | dict[Any, str], str]]
+    #: The printed name, and what gives the present value.
+    data: dict[sp.Basic, tuple[str, Callable[[], Any]]]
+    #: The families that are columns of a variable.
+    blocks: set[sp.Basic]
+    #: For each function that is shown by its name, its call with {0}, {1}, … as the arguments.
+    calls: dict[Any, str]
+    #: Why no code can be printed, if none can.
+    obstacle: str = ""
 
 
 def quoted(*names: str) -> str:

@@ -26,11 +26,11 @@ from tests.symbolic.problems import OTHERS, SUMS, WEIGHTED
         (problems.neighbours, ["Σ_{j∈𝒦_k} H_{kj}", "{1, 3}, {0}, {0, 1, 3}, {1}"]),
         (problems.cells, ["A_{ℓk} = H_{ℓkℓ} W_{ℓk}", "Σ_{i≠ℓ} H_{ℓki} W_i W_iᴴ H_{ℓki}ᴴ"]),
         (problems.sensing, ["Γ_{ℓk} ← A_{ℓk}ᴴ B_{ℓk}⁻¹ A_{ℓk}", "(L_ℓ + η_ℓ I)⁻¹ Λ_{ℓk}"]),
-        (problems.powers, ["Σ_{j≠k} g_{kj} p_j", "p_k ← 𝒫((Λ_k / (L_k + η))²)"]),
-        (problems.efficiency, ["f_q = 2 ỹ √N̲ − ỹ² D", "N̲ = Σ_k q_k", "μ ← 1 / D"]),
-        (problems.max_min, ["f = min_k s_k", "f_μ = Σ_k ρ_k q_k"]),
-        (problems.surface, ["blocks: W; theta", "All blocks move jointly"]),
-        (problems.cramer_rao, ["J = [2 Re tr(Wᴴ H_{", "f_q = tr(J̲⁻¹)"]),
+        (problems.powers, ["Σ_{j≠k} g_{kj} p_j", "p_k ← (Λ_k / L_k)² p_k ← min(1, p_k)"]),
+        (problems.efficiency, ["f_q = 2 ỹ √N̲ − ỹ² D", "N̲ = Σ_k q_k", "W ← arg max f_q subject to"]),
+        (problems.max_min, ["f = min_k s_k", "f_q = min_k q_k", "this convex subproblem"]),
+        (problems.surface, ["Take step 1 again", "theta_ℓ ← κ_ℓ theta_ℓ"]),
+        (problems.cramer_rao, ["f_q = tr(J̲⁻¹)", "W ← arg min f_q"]),
     ],
 )
 def test_the_indices_are_those_of_a_paper(rng, build, lines):
@@ -43,10 +43,12 @@ def test_every_symbol_is_defined_once_and_the_algorithm_comes_last(rng, build):
     derivation = fp.explain(build(rng))
     *others, algorithm = derivation.sections
     lines = [line for section in others for line in section.formulas]
-    lines += [line for step in algorithm.formulas[:-1] for line in step.args[3:]]
     heads = [x.args[1:4:2] for x in lines if x.name in ("=", "←", "maximise", "minimise")]
     assert max(Counter(heads).values()) == 1
-    defined = {str(owner(x.args[1])) for x in lines if x.name not in ("subject to", "≡")}
+    lines += [x for step in algorithm.formulas if step.name != "again" for x in step.args[3:]]
+    defined = {
+        str(owner(x.args[1])) for x in lines if x.name in (":", "=", "←", "maximise", "minimise")
+    }
     used = {x for x in walk(lines) if isinstance(x, sp.Indexed | sp.MatrixSymbol)}
     assert {str(owner(x)) for x in used if not isinstance(owner(x).args[0], sp.Dummy)} <= defined
     assert [step.args[1] for step in algorithm.formulas] == [*range(1, len(algorithm.formulas) + 1)]
@@ -66,7 +68,7 @@ def test_two_users_interfere_with_each_other():
     V = [cp.Variable((3, 2), name=f"V_{k}") for k in (1, 2)]
     total = sum(fp.rate(H[k] @ V[k], np.eye(2) + fp.gram(H[k] @ V[1 - k])) for k in (0, 1))
     text = str(fp.explain(problems.maximise(total, *V)))
-    assert "B_k = I + H_k V_{3−k} V_{3−k}ᵀ H_kᵀ" in text
+    assert "B_k = I + Σ_{j≠k} H_k V_j V_jᵀ H_kᵀ" in text
     assert "k: runs from 1 to 2" in text
     assert "once the parameters have values" in text
 
@@ -143,3 +145,14 @@ def test_a_plain_sum_with_a_scaled_interferer_needs_no_weights(rng):
     text = str(fp.explain(cp.Problem(cp.Maximize(sum(rates)), [q <= 1])))
     assert "Quadratic transform" in text
     assert "Weights" not in text
+
+
+def test_indices_and_names_in_latex_stay_the_users(rng):
+    p, g, noise = sp.IndexedBase("p"), sp.IndexedBase("g"), sp.Symbol(r"\tilde{\sigma}^2")
+    u, v = sp.symbols("u v")
+    others = sp.Sum((1 - sp.KroneckerDelta(u, v)) * g[u, v] * p[v], (v, 0, 2))
+    total = sp.Sum(sp.log(1 + g[u, u] * p[u] / (noise + others)), (u, 0, 2))
+    values = {g: rng.uniform(size=(3, 3)), p: (x := cp.Variable(3, nonneg=True)), noise: 0.3}
+    page = fp.explain(cp.Problem(cp.Maximize(fp.from_sympy(total, values)), [x <= 1]))
+    assert "Σ_{v≠u} g_{uv} p_v" in str(page)
+    assert r"{\tilde{\sigma}^2}" in page.latex()

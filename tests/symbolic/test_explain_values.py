@@ -3,9 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import sympy as sp
 from scipy import sparse
-from scipy.optimize import brentq
 
 import fpkit as fp
 from tests.generator import Generator
@@ -68,56 +66,14 @@ def test_the_printed_bounds_are_the_solvers(rng, build):
     assert [x.value for x in ours] == pytest.approx([x.expression.value for x in theirs])
 
 
-@pytest.mark.parametrize("build", SUMS + WEIGHTED[:5])
+@pytest.mark.parametrize("build", SUMS)
 def test_the_collected_bound_is_the_bound(rng, build):
     move(problem := build(rng), rng)
     derivation = fp.explain(problem)
-    set_multipliers(derivation, rng)
     (line,) = (x for section in derivation.sections for x in section.formulas if x.name == "≡")
     bound, collected = fp.from_sympy(list(line.args[1:3]), derivation.bindings)
     move(problem, rng)
     assert collected.value == pytest.approx(bound.value)
-
-
-def set_multipliers(derivation, rng):
-    """Returns the constraints' multipliers, in the order of the constraints."""
-    found = []
-    for symbol, value in derivation.bindings.items():
-        if str(symbol).startswith("ν"):
-            found += value.values() if isinstance(value, dict) else [value]
-    for parameter in found:
-        parameter.value = rng.uniform(0.5, 2)
-    return [parameter.value for parameter in sorted(found, key=lambda parameter: parameter.id)]
-
-
-def slopes(expressions, problem, rng):
-    """Along one random direction, by central differences."""
-    start = [variable.value for variable in problem.variables()]
-    move(problem, rng, by=1e-6)
-    ahead = np.array([expression.value for expression in expressions])
-    for variable, value in zip(problem.variables(), start, strict=True):
-        variable.value = 2 * value - variable.value
-    return (ahead - [expression.value for expression in expressions]) / 2e-6
-
-
-@pytest.mark.parametrize(
-    "build", [problems.delay, problems.efficiency, problems.fairness, problems.short_packets]
-)
-def test_the_weights_are_the_outer_functions_slopes(rng, build):
-    move(problem := build(rng), rng)
-    sense = 1 if type(problem.objective) is cp.Maximize else -1
-    weighted = printed(fp.explain(problem), "f_μ")
-    found, right = slopes([weighted, sense * problem.objective.expr], problem, rng)
-    assert found == pytest.approx(right, rel=1e-5)
-
-
-def test_constraints_add_their_multipliers(rng):
-    move(problem := problems.floors_and_caps(rng), rng)
-    derivation = fp.explain(problem)
-    slacks = cp.hstack([-constraint.expr for constraint in problem.constraints[1:]])
-    lagrangian = problem.objective.expr + np.array(set_multipliers(derivation, rng)) @ slacks
-    found, right = slopes([printed(derivation, "f_μ"), lagrangian], problem, rng)
-    assert found == pytest.approx(right, rel=1e-5)
 
 
 def test_each_block_has_the_bound_with_the_others_held(rng):
@@ -132,26 +88,6 @@ def test_each_block_has_the_bound_with_the_others_held(rng):
 
     before, theta.value = gap(), np.exp(2j * np.pi * rng.uniform(size=5))
     assert gap() == pytest.approx(before)
-
-
-@pytest.mark.parametrize("algorithm", ["conventional", "nonhomogeneous"])
-def test_the_printed_algorithm_takes_the_solvers_step(rng, algorithm):
-    move(problem := problems.broadcast(rng), rng)
-    (W,), derivation = problem.variables(), fp.explain(problem, algorithm)
-    W.value = W.value / np.linalg.norm(W.value)
-    update = derivation.sections[-1].formulas[-1].args[-1].args[2]
-
-    def ahead(eta):
-        formula = update if algorithm == "conventional" else update.args[0]
-        return np.hstack([x.value for x in fp.from_sympy(formula, derivation.bindings | eta)])
-
-    if algorithm == "conventional":
-        eta = brentq(lambda x: np.linalg.norm(ahead({sp.Symbol("η"): x})) ** 2 - 2, 1e-6, 1e3)
-        found = ahead({sp.Symbol("η"): eta})
-    else:
-        found = ahead({}) * min(1, 2**0.5 / np.linalg.norm(ahead({})))
-    fp.solve(problem, algorithm, max_iters=1)
-    assert found == pytest.approx(W.value, rel=1e-6)
 
 
 @pytest.mark.parametrize("rows", [[[1, 0, 1], [0, 2, 0]], [[0, 2, 0], [1, 0, 1]], [[1, 1, 0]] * 2])

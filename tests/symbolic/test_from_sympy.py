@@ -255,3 +255,39 @@ SQUARE = cp.Variable((2, 2))
 def test_refusals(formula, bindings, message):
     with pytest.raises(fp.FPError, match=message):
         fp.from_sympy(formula, bindings)
+
+
+def test_what_sympy_rewrites_or_cannot_evaluate_keeps_its_value(rng):
+    (h, w), (G, W) = (
+        (sp.MatrixSymbol(x, 3, 1) for x in "hw"),
+        (sp.MatrixSymbol(x, 3, 3) for x in "GW"),
+    )
+    a, b, C, X = gaussian(rng, 3), gaussian(rng, 3), *gaussian(rng, 2, 3, 3)
+    variables = (cp.Variable(x.shape, complex=True, value=x) for x in (b, X))
+    bindings = {h: a, G: C, **dict(zip((w, W), variables, strict=True)), "e": 1e-5}
+    pairs = [
+        (sp.Abs(h.adjoint() * G * w) ** 2, abs(a.conj() @ C @ b) ** 2),
+        (sp.Abs(2 * w.adjoint() * h), 2 * abs(b.conj() @ a)),
+        (sp.Trace((W * W.adjoint()).inv()), np.sum(abs(np.linalg.inv(X)) ** 2)),
+        (
+            sp.Trace((G * W * W.adjoint() * G.adjoint()).inv()),
+            np.sum(abs(np.linalg.inv(C @ X)) ** 2),
+        ),
+        (sp.sqrt(2) * sp.erfcinv(2 * sp.Symbol("e")), 4.264890794),
+    ]
+    for formula, right in pairs:
+        assert np.sum(fp.from_sympy(formula, bindings).value) == pytest.approx(right)
+
+
+def test_a_free_index_runs_over_the_keys():
+    p, k, x = sp.IndexedBase("p"), sp.Symbol("k"), cp.Variable(2, value=[1.0, 3.0])
+    assert fp.from_sympy(k * p[k], {p: {1: x[0], 2: x[1]}}).value == pytest.approx([1, 6])
+
+
+@pytest.mark.parametrize("sign", [sp.Q.positive_definite, lambda Q: sp.Ge(Q, 0, evaluate=False)])
+def test_a_covariance_is_semidefinite(sign):
+    Q, X = sp.MatrixSymbol("Q", 2, 2), cp.Variable((2, 2), symmetric=True)
+    constraints = fp.from_sympy([sign(Q), sp.Trace(Q) <= 2], {Q: X})
+    assert cp.Problem(cp.Minimize(X[0, 1]), constraints).solve(cp.CLARABEL) == pytest.approx(-1)
+    with pytest.raises(fp.FormError, match="not Hermitian"):
+        fp.from_sympy(sign(Q), {Q: cp.Variable((2, 2))})

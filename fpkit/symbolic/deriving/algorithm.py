@@ -1,129 +1,154 @@
-"""The step in the variables, for each of the solver's methods."""
+"""The numbered steps of a complete minorisation-maximisation algorithm."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import cvxpy as cp
-import numpy as np
+import sympy as sp
 
-from fpkit.symbolic.deriving import algebra as al
-from fpkit.symbolic.deriving.collecting import Coefficients, whole_of
-from fpkit.symbolic.deriving.lifting import Call
-from fpkit.symbolic.deriving.names import Names
-from fpkit.symbolic.deriving.nodes import Node, SymbolFamily
-from fpkit.symbolic.deriving.weighting import free_symbol
-
-
-def _largest_eigenvalue(matrix: cp.Expression) -> float:
-    return np.linalg.eigvalsh(np.atleast_2d(matrix.value))[-1]
-
-
-_CEILINGS: dict[str, Callable[[Node], Node]] = {
-    "eigenvalue": lambda L: Node(
-        "call", [L], detail=Call("λ_max", None, _largest_eigenvalue), is_complex=False
-    ),
-    "frobenius": lambda L: al.power(al.energy(L), 0.5),
-    "trace": lambda L: al.real(al.trace(L)),
-}
+from fpkit.symbolic.deriving import wording
+from fpkit.symbolic.deriving.carried import Carried, Contents
+from fpkit.symbolic.deriving.convexity import Convexity
+from fpkit.symbolic.deriving.moves import Moves
+from fpkit.symbolic.deriving.nodes import Node, SymbolFamily, meaning_of, nodes_in
+from fpkit.symbolic.deriving.rolling import Rolling
+from fpkit.symbolic.families import ForAll
+from fpkit.symbolic.statements import Statement
+from fpkit.symbolic.translating.bindings import owner
 
 
-def collected(quadratic: Coefficients, is_power: bool) -> Node:
-    """2 Re tr(Xᴴ Λ) − tr(Xᴴ L X)."""
-    X, linear, curvature = quadratic
-    X = al.power(X, 0.5) if is_power else X
-    reward = al.real(al.trace(al.product(al.adjoint(X), linear)))
-    return al.subtract(al.product(al.TWO, reward), _form(X, curvature))
+class Turn(NamedTuple):
+    """Variables that move together."""
+
+    families: list[SymbolFamily]
+
+    @property
+    def ids(self) -> frozenset[int]:
+        members = (x for family in self.families for x in family.members.values())
+        return frozenset().union(*(member.variables for member in members))
+
+    def own(self, relations: list[Node]) -> list[Node]:
+        ids = self.ids
+        return [relation for relation in relations if relation.variables & ids]
 
 
-def _form(X: Node, middle: Node) -> Node:
-    return al.real(al.trace(al.sandwich(al.adjoint(X), middle)))
+class StatedSubproblem(NamedTuple):
+    """Make `sense * objective` large in one block."""
+
+    block: Turn
+    objective: Node
+    sense: int
+    relations: list[Node]
+
+    @property
+    def is_convex(self) -> bool:
+        convexity = Convexity(self.block.ids)
+        is_concave = convexity.shows(self.objective, -self.sense)
+        return is_concave and all(map(convexity.is_convex_set, self.relations))
 
 
-def _is_budget(relation: Node) -> bool:
-    parts = (al.split(summand)[2] for summand in al.summands(relation.args[0]))
-    squared = (part.args[0] if part.op == "power" else part for part in parts)
-    return relation.detail == "≤" and all(
-        x.op == "energy" and x.args[0].role in ("variable", "block") for x in squared
-    )
+class NumberedStep(NamedTuple):
+    words: str
+    contents: Contents | StatedSubproblem
 
 
-class Moves:
-    """The closed-form updates. Variables that share a budget share η and λ."""
+def closed_form(moves: Moves, rule: str | None, block: Turn, own: list[Node]) -> list[NumberedStep]:
+    """The exact step, or with a curvature `rule` the projected one."""
+    symbols = (symbol for quadratic in moves.quadratics for symbol in quadratic[1:])
+    collected: Contents = list(dict.fromkeys(symbol.detail.family for symbol in symbols))
+    if rule is None:
+        return [
+            NumberedStep(wording.COLLECT, collected),
+            NumberedStep(wording.EXACT, list(moves.exact())),
+        ]
+    ahead = moves.ahead(rule)
+    steps = [NumberedStep(wording.COLLECT, [*collected, *moves.families.values()])]
+    if not moves.sets.is_complete:
+        return [
+            *steps,
+            NumberedStep(wording.FLAT, StatedSubproblem(block, moves.flattened(rule), 1, own)),
+        ]
+    pairs = zip(moves.quadratics, ahead, strict=True)
+    steps.append(NumberedStep(wording.GRADIENT, [moves.move(x.target, best) for x, best in pairs]))
+    projections: Contents = list(moves.projections())
+    return steps + [NumberedStep(wording.PROJECT, projections)] * bool(projections)
 
-    def __init__(
-        self, quadratics: list[Coefficients], sets: list[Node], names: Names, is_power: bool
-    ) -> None:
-        self.quadratics, self.names, self.is_power = quadratics, names, is_power
-        self.sets = sets
-        self.is_coupled = is_power or any(len(relation.variables) > 1 for relation in sets)
-        self.families: dict[tuple[str, SymbolFamily | None], SymbolFamily] = {}
-        self._ceiling: Node | None = None
 
-    def exact(self) -> list[Node]:
-        """X ← (L + η I)⁻¹ Λ."""
-        moves = []
-        for X, linear, curvature in self.quadratics:
-            sets = [relation for relation in self.sets if relation.variables & X.variables]
-            is_ball = bool(sets) and all(map(_is_budget, sets)) and not self.is_power
-            note = (
-                "the least number ≥ 0 that meets the budget"
-                if is_ball
-                else "a shift ≥ 0 that the solver chooses"
-            )
-            note = "the price of a total budget, or else 0" if self.is_power else note
-            owner = None if self.is_coupled else linear.detail.family
-            index = () if self.is_coupled else whole_of(X).detail.index
-            eta = free_symbol(self._family("η", owner, "free", note), index, 0.0)
-            shifted = al.add(curvature, al.product(eta, al.identity(X.shape[0])))
-            best = al.product(al.inverse(shifted), linear)
-            moves.append(self._move(X, best, is_projected=bool(sets) and not is_ball))
-        return moves
+def subproblems(
+    blocks: list[Turn], bound: Node, sense: int, relations: list[Node]
+) -> list[NumberedStep]:
+    """Block by block, unless that would stall: where a constraint or a kink ties blocks."""
+    ids = [block.ids for block in blocks]
+    if any(
+        sum(not own.isdisjoint(x.variables) for own in ids) > 1 for x in _ties(bound, relations)
+    ):
+        blocks = [Turn([family for block in blocks for family in block.families])]
+    found = [StatedSubproblem(block, bound, sense, block.own(relations)) for block in blocks]
+    return [NumberedStep(wording.CONVEX if x.is_convex else wording.LOCAL, x) for x in found]
 
-    def projected(self, rule: str) -> list[Node]:
-        """X ← 𝒫(Z + (Λ − L Z) / λ)."""
-        moves = []
-        for quadratic in self.quadratics:
-            Z, ceiling = self._anchor(quadratic), self._lambda(quadratic.curvature, rule)
-            slope = al.subtract(quadratic.linear, al.product(quadratic.curvature, Z))
-            ahead = al.add(Z, al.product(al.power(ceiling, -1), slope))
-            moves.append(self._move(quadratic.target, ahead, is_projected=True))
-        return moves
 
-    def loss(self, rule: str) -> Node:
-        """Σ tr((X − Z)ᴴ (λ I − L) (X − Z)), which the nonhomogeneous transform gives up."""
-        parts = []
-        for quadratic in self.quadratics:
-            change = al.subtract(self._unknown(quadratic), self._anchor(quadratic))
-            flat = al.product(self._lambda(quadratic.curvature, rule), al.identity(change.shape[0]))
-            parts.append(_form(change, al.subtract(flat, quadratic.curvature)))
-        return al.add(*parts)
+def _ties(bound: Node, relations: list[Node]) -> Iterator[Node]:
+    yield from relations
+    yield from (node for node in nodes_in([meaning_of(bound)]) if node.op in ("min", "max"))
 
-    def _unknown(self, quadratic: Coefficients) -> Node:
-        return al.power(quadratic.target, 0.5) if self.is_power else quadratic.target
 
-    def _move(self, X: Node, best: Node, is_projected: bool) -> Node:
-        best = Node("power", [best], detail=2.0) if self.is_power else best
-        best = Node("call", [best], X.shape, Call("𝒫")) if is_projected else best
-        return Node("relation", [X, best], detail="←")
+class Numbering:
+    """Writes the steps down. `first_repeated` is the number of the loop's first."""
 
-    def _anchor(self, quadratic: Coefficients) -> Node:
-        own = quadratic.linear.detail
-        return self._family("Z", own.family, "held").define(own.index, self._unknown(quadratic))
+    def __init__(self, rolling: Rolling) -> None:
+        self.rolling, self.lines, self.first_repeated = rolling, list[Statement](), 1
 
-    def _lambda(self, curvature: Node, rule: str) -> Node:
-        def ceiling(L: Node) -> Node:
-            return L if L.is_scalar else _CEILINGS[rule](L)
+    def write(
+        self,
+        auxiliaries: list[SymbolFamily],
+        by_block: list[list[NumberedStep]],
+        carried: Carried,
+        momentum: Carried,
+    ) -> list[Statement]:
+        if start := [*carried.start, *momentum.start]:
+            self._add("start", NumberedStep(wording.START, start))
+            self.first_repeated = 2
+        for family in carried.replaced:  # in the bindings they keep their exact values
+            self.rolling.definitions(family)
+        if momentum.updates:
+            self._add("step", NumberedStep(wording.EXTRAPOLATE, momentum.updates))
+        updates = [*(x for x in auxiliaries if x not in carried.replaced), *carried.updates]
+        touching = len(self.lines) + 1
+        for number, steps in enumerate(by_block):
+            if updates and number:
+                words = wording.again(touching)
+                self.lines.append(Statement("again", len(self.lines) + 1, words, touching))
+            elif updates:
+                self._add("step", NumberedStep(wording.auxiliaries(bool(carried.updates)), updates))
+            for step in steps:
+                self._add("step", step)
+        return self.lines
 
-        if not self.is_coupled:
-            own = curvature.detail
-            return self._family("λ", own.family, "held").define(own.index, ceiling(curvature))
-        if self._ceiling is None:
-            each = dict.fromkeys(ceiling(quadratic.curvature) for quadratic in self.quadratics)
-            self._ceiling = self._family("λ", None, "held").define((), al.function("max", *each))
-        return self._ceiling
+    def _add(self, name: str, step: NumberedStep) -> None:
+        own = step.contents
+        lines = self._subproblem(own) if isinstance(own, StatedSubproblem) else self._updates(own)
+        self.lines.append(Statement(name, len(self.lines) + 1, step.words, *lines))
 
-    def _family(
-        self, letter: str, owner: SymbolFamily | None, role: str, note: str = ""
-    ) -> SymbolFamily:
-        if (letter, owner) not in self.families:
-            self.families[letter, owner] = self.names.family(letter, role, note)
-        return self.families[letter, owner]
+    def _updates(self, contents: Contents) -> list[Statement]:
+        lines, run = list[Statement](), list[Node]()
+        for item in [*contents, None]:
+            if isinstance(item, Node):
+                run.append(item)
+                continue
+            lines += map(_as_update, self.rolling.each(run))
+            lines += self.rolling.definitions(item) if item else []
+            run = []
+        return lines
+
+    def _subproblem(self, problem: StatedSubproblem) -> list[Statement]:
+        rolling, name = self.rolling, "arg max" if problem.sense > 0 else "arg min"
+        objective = rolling.one(problem.objective)
+        constraints = [Statement("subject to", x) for x in rolling.each(problem.relations)]
+        written = (rolling.written[x] for x in problem.block.families if x in rolling.written)
+        return [Statement(name, objective, problem.is_convex, *map(owner, written)), *constraints]
+
+
+def _as_update(line: sp.Basic) -> Statement:
+    """An update holds for all its indices without saying so."""
+    if isinstance(line, ForAll):
+        return Statement("←", *line.args[0].args[1:], line.args[1])
+    return Statement("←", *line.args[1:], True)

@@ -1,127 +1,191 @@
 """Put a derivation together, section by section."""
 
 from collections.abc import Iterator
-from math import inf
 from typing import NamedTuple
 
 import cvxpy as cp
-import sympy as sp
 
+from fpkit.reading.model import Model
+from fpkit.solver.options import Options
 from fpkit.solver.result import Plan
 from fpkit.symbolic.derivation import Derivation, Section
 from fpkit.symbolic.deriving import algebra as al
 from fpkit.symbolic.deriving import wording
-from fpkit.symbolic.deriving.algorithm import Moves, collected
+from fpkit.symbolic.deriving.algorithm import (
+    NumberedStep,
+    Numbering,
+    StatedSubproblem,
+    closed_form,
+    subproblems,
+)
 from fpkit.symbolic.deriving.bounding import ABOVE, BELOW, Bounding, dual
-from fpkit.symbolic.deriving.collecting import Collecting
+from fpkit.symbolic.deriving.carried import Carried, Contents, extrapolation, inverse_free
+from fpkit.symbolic.deriving.collecting import Collecting, WeightedPart
+from fpkit.symbolic.deriving.moves import Moves
 from fpkit.symbolic.deriving.names import Names
 from fpkit.symbolic.deriving.nodes import Node, SymbolFamily, nodes_in
-from fpkit.symbolic.deriving.notation import described, notation
+from fpkit.symbolic.deriving.notation import described, in_our_letters, legend, notation
 from fpkit.symbolic.deriving.problem import written
 from fpkit.symbolic.deriving.rolling import Rolling
 from fpkit.symbolic.deriving.slopes import sign_of
-from fpkit.symbolic.deriving.weighting import WeightedPart, Weighting
-from fpkit.symbolic.families import ForAll
 from fpkit.symbolic.statements import Statement
 
 
 class Approach(NamedTuple):
     """What the solver will do. There is no plan while parameters lack their values."""
 
+    options: Options
     plan: Plan | None
-    curvature: str
-    simple: set[int]  # the positions of the constraints that it projects on
-    blocks: list[list[cp.Variable]]
+
+    def takes(self, step: str) -> bool:
+        return self.plan is not None and self.plan.step == step
 
 
 class _Draft(NamedTuple):
-    """A section before its indices have letters. A family stands for its definition."""
+    """A section before its indices have letters."""
 
     title: str
-    contents: list[SymbolFamily | Node]
+    contents: Contents
     remark: str = ""
+
+
+def derive(model: Model, method: Approach) -> Derivation:
+    """With closed forms if all variables have them, and otherwise with subproblems."""
+    author = Author(model, method)
+    if author.is_sum():
+        if (derivation := author.with_closed_forms()) is not None:
+            return derivation
+        author = Author(model, method)
+    return author.with_subproblems()
 
 
 class Author:
     """First derives everything, so that all symbols have their names, and then writes it down."""
 
-    def __init__(self, problem: cp.Problem, method: Approach) -> None:
-        self.method, self.names = method, Names()
-        self.sense = 1 if isinstance(problem.objective, cp.Maximize) else -1
-        self.problem = written(problem, method.simple, self.names)
+    def __init__(self, model: Model, method: Approach) -> None:
+        self.method, self.sense, self.names = method, model.sense, Names()
+        self.problem = written(model, self.names)
         self.terms = self.problem.terms
         self.f = self._named("f", self.problem.objective)
-        self.is_sum = self._is_sum()
-        self.step = method.plan.step if method.plan else "exact" if self.is_sum else "weighted"
-        self.bounding = Bounding(self.terms, self.names, inline=self.is_sum)
         self.rolling = Rolling(self.names)
         self._shown: set[SymbolFamily] = {self.f.detail.family}
-        self.weighting = Weighting(self.terms, self.names)
-        self._unprinted: list[SymbolFamily] = []
-        self._first_collected = inf
-        self._moves: list[Node] = []
-        self._implicit: list[str] = []
+        self._drafts = [_Draft("Terms", self._new_families())]
+        self._carried = self._momentum = Carried([], [], [])
 
-    def derivation(self) -> Derivation:
-        drafts = [_Draft("Terms", self._new_families()), *self._transforms()]
-        if self.step != "conic":
-            drafts += self._in_the_variables()
-        problem = self._problem()
-        body = [self._section(draft) for draft in drafts if draft.contents or draft.remark]
-        algorithm = self._algorithm()
-        sections = [
-            problem,
-            Section(
-                "Notation", notation(self.rolling), wording.conventions(self.rolling.has_slices)
-            ),
-            *body,
-            algorithm,
-        ]
-        return Derivation(sections, problem.formulas[0].args[2], self.rolling.all_bindings())
+    def is_sum(self) -> bool:
+        """Whether terms are made large with fixed weights, and stand in no constraint."""
+        terms = self.terms.of
+        others = [x for x in self._parts() if not (x.node in terms and x.side > 0)]
+        return (
+            not self.problem.cones
+            and all(term.is_simple for term in terms.values())
+            and terms.keys().isdisjoint(nodes_in([x.node for x in others] + self.problem.relations))
+        )
+
+    def with_closed_forms(self) -> Derivation | None:
+        """None if some variable has no closed form."""
+        options, bounding = self.method.options, Bounding(self.terms, self.names, None)
+        f_q = self._transformed_sum(bounding)
+        auxiliaries = self._held()
+        collecting = Collecting(list(self._parts()), bounding, self.names)
+        quadratics = collecting.quadratics()
+        explicit = {variable for x in quadratics for variable in x.target.variables}
+        if any(not block.ids <= explicit for block in self.problem.blocks):
+            return None
+        by_block = []
+        for block in self.problem.blocks:
+            own, ids = block.own(self.problem.relations), block.ids
+            inside = [x for x in quadratics if x.target.variables <= ids]
+            moves = Moves(inside, own, self.names, collecting.is_power)
+            is_exact = moves.has_exact_step and not self._is_projected
+            is_free = all(relation.variables <= ids for relation in own)
+            if not (is_free and (is_exact or self._projects(moves))):
+                return None
+            if len(self.problem.blocks) == 1:
+                self._in_the_variables(f_q, moves, is_exact)
+            by_block.append(closed_form(moves, None if is_exact else options.curvature, block, own))
+        if options.is_inverse_free and len(by_block) == 1:
+            self._carried = inverse_free(self.terms, self.names, options.curvature)
+            if options.algorithm == "fast":
+                self._momentum = extrapolation(moves, self.names)
+        return self._derivation(auxiliaries, by_block)
+
+    def with_subproblems(self) -> Derivation:
+        problem = self.problem
+        bounding = Bounding(self.terms, self.names, [block.ids for block in problem.blocks])
+        parts = self._lone_ratio()
+        if parts is None:
+            bound = bounding.of(problem.objective, self.sense)
+        else:
+            bound = self._dinkelbach(bounding, *parts)
+        kept = [_bounded(bounding, relation) for relation in problem.relations]
+        new = [x for x, old in zip(kept, problem.relations, strict=True) if x != old]
+        self._bounds_on_terms()
+        f_q = self.f if bound == problem.objective else self._named("g" if parts else "f_q", bound)
+        title, remark = (
+            "The bound",
+            wording.bound(f_q, self.f, self.sense, bool(new), bounding.used),
+        )
+        if parts:
+            title, remark = "Dinkelbach's method", wording.dinkelbach(f_q, self.sense)
+        self._drafts.append(_Draft(title, [*self._new_families(), *new], remark))
+        steps = subproblems(problem.blocks, f_q, self.sense, kept)
+        return self._derivation(self._held(), [[step] for step in steps])
+
+    @property
+    def _is_projected(self) -> bool:
+        return self.method.options.is_inverse_free or self.method.takes("projected")
+
+    def _projects(self, moves: Moves) -> bool:
+        """Left to choose, one block over a convex set maximises the tighter bound by a solver."""
+        needs_it = len(self.problem.blocks) > 1 or any(x.is_tight for x in moves.sets.budgets)
+        return moves.is_curved and (self._is_projected or (needs_it and moves.sets.is_complete))
+
+    def _parts(self) -> Iterator[WeightedPart]:
+        return _weighted_parts(WeightedPart(self.problem.objective, self.sense, al.ONE))
 
     def _named(self, name: str, meaning: Node) -> Node:
         return self.names.family(name, "defined").define((), meaning)
 
-    def _is_sum(self) -> bool:
-        """Whether there are only simple sets, and terms that are made large with fixed weights."""
-        terms = self.terms.of
-        return not self.problem.hard and all(
-            side > 0 and terms[part].is_simple
-            if part in terms
-            else terms.keys().isdisjoint(nodes_in([part]))
-            for part, side in _signed_parts(self.problem.objective, self.sense)
-        )
+    def _held(self) -> list[SymbolFamily]:
+        """They were made after those that they rest on, which is the order to update in."""
+        return [family for family in self.names.families if family.role == "held"]
 
-    def _new_families(self) -> list[SymbolFamily | Node]:
+    def _new_families(self) -> Contents:
         """The abbreviations that were made since this was last asked."""
         new = [x for x in self.names.families if x.role == "defined" and x not in self._shown]
         self._shown.update(new)
         return list(new)
 
-    def _transforms(self) -> list[_Draft]:
-        drafts, objective = [], self.problem.objective
-        if self.is_sum and any(kind.name == "rate" for kind in self.terms.kinds):
-            rates = {x: term for x, term in self.terms.of.items() if term.kind.name == "rate"}
+    def _transformed_sum(self, bounding: Bounding) -> Node:
+        objective = self.problem.objective
+        if rates := {x: term for x, term in self.terms.of.items() if term.kind.name == "rate"}:
             f_r = al.rewriting(lambda x: dual(rates[x]) if x in rates else x)(objective)
             lines = [self._named("f_r", f_r).detail.family, *self._new_families()[:-1]]
-            drafts.append(_Draft("Lagrangian dual transform", lines, wording.dual(self.sense)))
-        parts = self._lone_ratio()
-        if parts is None:
-            bound = self.bounding.of(objective, self.sense)
-        else:
-            bound = self._dinkelbach(*parts)
-        kept = [self._bounded(relation) for relation in self.problem.hard]
-        kept = [new for new, old in zip(kept, self.problem.hard, strict=True) if new != old]
-        if not self.is_sum:
-            drafts += self._bounds_on_terms()
-        self.f_q = self.f if bound == objective else self._named("g" if parts else "f_q", bound)
-        title = "Quadratic transform" if self.is_sum and self.terms.of else "The bound"
-        remark = wording.bound(self.f_q, self.f, self.sense, bool(kept), self.bounding.used)
-        if parts:
-            title, remark = "Dinkelbach's method", wording.dinkelbach(self.f_q, self.sense)
-        return [*drafts, _Draft(title, [*self._new_families(), *kept], remark)]
+            self._drafts.append(
+                _Draft("Lagrangian dual transform", lines, wording.dual(self.sense))
+            )
+        bound = bounding.of(objective, self.sense)
+        f_q = self.f if bound == objective else self._named("f_q", bound)
+        title = "Quadratic transform" if self.terms.of else "The bound"
+        remark = wording.bound(f_q, self.f, self.sense, False, bounding.used)
+        self._drafts.append(_Draft(title, self._new_families(), remark))
+        return f_q
 
-    def _bounds_on_terms(self) -> list[_Draft]:
+    def _in_the_variables(self, f_q: Node, moves: Moves, is_exact: bool) -> None:
+        sign = al.literal(float(self.sense))
+        form = al.product(sign, moves.collected())
+        rest = self.names.family("const", "held").define((), al.subtract(f_q, form))
+        line = Node("relation", [f_q, al.add(form, rest)], detail="≡")
+        self._drafts.append(_Draft("The bound in the variables", [line], wording.COLLECTED))
+        if moves.is_curved and not (is_exact and moves.is_power):
+            loss = al.product(sign, moves.loss(self.method.options.curvature))
+            f_n = self._named("f_n", al.subtract(f_q, loss))
+            lines = self._new_families() + [*moves.families.values()] * is_exact
+            remark = wording.flat(f_n, not is_exact)
+            self._drafts.append(_Draft("Nonhomogeneous transform", lines, remark))
+
+    def _bounds_on_terms(self) -> None:
         new, drafts = self._new_families(), []
         for title, purposes in wording.TRANSFORMS.items():
             kinds = [kind for kind in self.terms.kinds if purposes[0] in kind.families]
@@ -133,79 +197,47 @@ class Author:
         self._shown -= set(new)
         if drafts and new:  # bounds on the terms' parts, which the lines above speak of
             drafts[-1].contents.extend(self._new_families())
-        return drafts
+        self._drafts += drafts
 
     def _lone_ratio(self) -> tuple[Node, Node, int] | None:
-        """(a, b, side) if the conic step gets an objective that is one ratio, and a constant."""
-        moving = [x for x in al.summands(self.problem.objective) if x.variables]
-        if self.step != "conic" or len(moving) != 1:
-            return None
-        sign, weight, rest = al.split(moving[0])
-        if (term := self.terms.of.get(rest)) is None or term.quotient is None:
-            return None
-        if term.kind.name == "rate" or not (side := self.sense * sign * sign_of(weight)):
-            return None
-        return (term.quotient, term.B, side) if not term.is_signed or term.B.is_affine else None
+        """(a, b, side) if the objective is one ratio and a constant, and gets Dinkelbach's method.
 
-    def _dinkelbach(self, a: Node, b: Node, side: int) -> Node:
+        It does in the conic step, and wherever the numerator has no root.
+        """
+        parts = list(self._parts())
+        term = self.terms.of.get(parts[0].node) if len(parts) == 1 else None
+        if term is None or term.quotient is None or term.kind.name == "rate" or not parts[0].side:
+            return None
+        is_wanted = term.is_signed or self.method.takes("conic")
+        return (term.quotient, term.B, parts[0].side) if is_wanted else None
+
+    def _dinkelbach(self, bounding: Bounding, a: Node, b: Node, side: int) -> Node:
+        """a − r b. Which bound b needs depends on the sign of r."""
         level = self.names.family("r", "held").define((), al.product(a, al.power(b, -1)))
-        gap = al.subtract(self.bounding.of(a, side), al.product(level, self.bounding.of(b, -side)))
+        above = bounding.of(a, side)
+        if sign_of(a) > 0 or b.is_affine:
+            gap = al.subtract(above, al.product(level, bounding.of(b, -side)))
+        else:
+            cost = al.product(al.function("max", level, al.ZERO), bounding.of(b, -side))
+            bonus = al.product(
+                al.function("max", al.negative(level), al.ZERO), bounding.of(b, side)
+            )
+            gap = al.add(al.subtract(above, cost), bonus)
         return gap if side == self.sense else al.negative(gap)
 
-    def _bounded(self, relation: Node) -> Node:
-        if relation.detail not in "≤≥⪰":
-            return relation
-        side = ABOVE if relation.detail == "≤" else BELOW
-        left, right = relation.args
-        return al.rebuilt(relation, [self.bounding.of(left, side), self.bounding.of(right, -side)])
-
-    def _weighted(self) -> tuple[list[WeightedPart], Node, list[_Draft]]:
-        """The parts with their weights, and the bound that the step climbs."""
-        self.weighting.add(self.problem.objective, self.sense)
-        self.weighting.add_constraints(self.problem.hard)
-        parts = self.weighting.parts()
-        if not (self.weighting.weights or self.weighting.multipliers):
-            return parts, self.f_q, []
-        shares = [
-            al.product(al.literal(float(side)), weight, self.bounding.of(node, side))
-            for node, side, weight in parts
-        ]
-        f_mu = self._named("f_μ", al.add(*shares))
-        remark = wording.weights(f_mu, self.sense, bool(self.problem.hard))
-        return parts, f_mu, [_Draft("Weights", self._new_families(), remark)]
-
-    def _in_the_variables(self) -> list[_Draft]:
-        parts, climbed, drafts = self._weighted()
-        sign = al.literal(float(self.sense if climbed is self.f_q else 1))
-        self._first_collected = len(self.names.families)
-        collecting = Collecting(parts, self.bounding, self.names)
-        quadratics, is_power = collecting.quadratics(), collecting.is_power
-        explicit = {variable for x in quadratics for variable in x.target.variables}
-        letters, rule = self.problem.letters, self.method.curvature
-        self._implicit = list(dict.fromkeys(x for k, x in letters.items() if k not in explicit))
-        is_whole = not self._implicit and len(self.method.blocks) == 1
-        lines: list[SymbolFamily | Node] = []
-        if is_whole:
-            form = al.product(sign, al.add(*(collected(x, is_power) for x in quadratics)))
-            rest = self.names.family("const", "held").define((), al.subtract(climbed, form))
-            lines = [Node("relation", [climbed, al.add(form, rest)], detail="≡")]
-            self._unprinted.append(rest.detail.family)
-        blocks = [sorted({letters[x.id] for x in block}) for block in self.method.blocks]
-        remark = wording.in_the_variables(climbed, is_whole, blocks, self._implicit)
-        drafts.append(_Draft("The bound in the variables", lines, remark))
-        sets = [
-            relation for relation in self.problem.relations if relation not in self.problem.hard
-        ]
-        moves = Moves(quadratics, sets, self.names, is_power)
-        is_projected = self.step == "projected"
-        if is_whole and self.is_sum and climbed is self.f_q and (is_projected or not is_power):
-            f_n = self._named("f_n", al.subtract(climbed, al.product(sign, moves.loss(rule))))
-            lines = self._new_families() + ([] if is_projected else [*moves.families.values()])
-            drafts.append(
-                _Draft("Nonhomogeneous transform", lines, wording.flat(f_n, is_projected))
-            )
-        self._moves = moves.projected(rule) if is_projected else moves.exact()
-        return drafts
+    def _derivation(
+        self, auxiliaries: list[SymbolFamily], by_block: list[list[NumberedStep]]
+    ) -> Derivation:
+        problem = self._problem()
+        body = [self._section(draft) for draft in self._drafts if draft.contents or draft.remark]
+        algorithm = self._algorithm(auxiliaries, by_block)
+        for family in self._held():  # those that the page leaves out have a binding all the same
+            if family in self.rolling.written and family not in self.rolling.defined:
+                self.rolling.definitions(family)
+        conventions = wording.conventions(self.rolling.has_slices)
+        sections = [problem, Section("Notation", notation(self.rolling), conventions), *body]
+        objective, bindings = problem.formulas[0].args[2], self.rolling.all_bindings()
+        return Derivation([*sections, algorithm], objective, bindings, legend(self.rolling))
 
     def _problem(self) -> Section:
         (line,) = self.rolling.definitions(self.f.detail.family)
@@ -222,42 +254,47 @@ class Author:
 
     def _section(self, draft: _Draft) -> Section:
         families = [x for x in draft.contents if isinstance(x, SymbolFamily)]
-        self._shown.update(families)
         lines = [line for family in families for line in self.rolling.definitions(family)]
         lines += self._relations([x for x in draft.contents if isinstance(x, Node)])
         return Section(draft.title, lines, draft.remark)
 
-    def _algorithm(self) -> Section:
-        """Held symbols are made after those that they rest on, which is the order to update in."""
-        stages: dict[str, list[Statement]] = {"auxiliaries": [], "weights": [], "collected": []}
-        for position, family in enumerate(self.names.families):
-            if family.role == "held" and family not in self._shown:
-                stage = "collected" if position >= self._first_collected else "auxiliaries"
-                lines = self.rolling.definitions(family)
-                if family not in self._unprinted:
-                    stages["weights" if family in self.weighting.weights else stage] += lines
-        moves = [_as_update(line) for line in self.rolling.each(self._moves)]
-        course = wording.Course(
-            self.step,
-            self.method.plan,
-            self._implicit,
-            self.weighting.multipliers,
-            len(self.method.blocks),
-        )
-        steps = wording.steps(course, **stages, moves=moves)
-        lines = [Statement("step", k, words, *own) for k, (words, own) in enumerate(steps, 1)]
-        return Section("Algorithm", lines, wording.closing(course, len(lines)))
+    def _algorithm(
+        self, auxiliaries: list[SymbolFamily], by_block: list[list[NumberedStep]]
+    ) -> Section:
+        added = wording.added(self.method.options.algorithm, self.method.plan)
+        added = in_our_letters(added, self.names.families)
+        if obstacle := self._obstacle(auxiliaries, by_block):
+            return Section("Algorithm", [], obstacle)
+        numbering = Numbering(self.rolling)
+        lines = numbering.write(auxiliaries, by_block, self._carried, self._momentum)
+        closing = wording.closing(numbering.first_repeated, bool(self._momentum.updates))
+        return Section("Algorithm", lines, f"{closing} {added}")
+
+    def _obstacle(self, auxiliaries: list[SymbolFamily], by_block: list[list[NumberedStep]]) -> str:
+        """Why there is no algorithm to print, if there is none."""
+        cones = self.problem.cones
+        if self.problem.is_discrete or any(isinstance(cone, cp.FiniteSet) for cone in cones):
+            return wording.DISCRETE
+        if cones:
+            return wording.NO_FORMULA
+        own = (step.contents for steps in by_block for step in steps)
+        is_hard = any(isinstance(x, StatedSubproblem) and not x.is_convex for x in own)
+        return wording.NO_BOUND * (is_hard and not auxiliaries)
 
 
-def _as_update(line: sp.Basic) -> Statement:
-    """An update holds for all its indices without saying so."""
-    return (
-        Statement("←", *line.args[0].args[1:], line.args[1]) if isinstance(line, ForAll) else line
-    )
+def _bounded(bounding: Bounding, relation: Node) -> Node:
+    if relation.detail not in "≤≥⪰":
+        return relation
+    side = ABOVE if relation.detail == "≤" else BELOW
+    left, right = relation.args
+    return al.rebuilt(relation, [bounding.of(left, side), bounding.of(right, -side)])
 
 
-def _signed_parts(node: Node, side: int) -> Iterator[tuple[Node, int]]:
-    """What a weighted sum is a sum of, brackets undone, with the signs of the weights."""
-    for sign, weight, rest in map(al.split, al.summands(node)):
-        own = side * sign * sign_of(weight)
-        yield from _signed_parts(rest, own) if rest.op == "add" else [(rest, own)]
+def _weighted_parts(whole: WeightedPart) -> Iterator[WeightedPart]:
+    """What a weighted sum is a sum of, with its brackets undone and without its constants."""
+    for sign, weight, rest in map(al.split, al.summands(whole.node)):
+        own = sign_of(weight)
+        size = al.product(whole.weight, al.negative(weight) if own < 0 else weight)
+        part = WeightedPart(rest, whole.side * sign * own, size)
+        if rest.variables:
+            yield from _weighted_parts(part) if rest.op == "add" else [part]

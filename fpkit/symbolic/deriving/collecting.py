@@ -9,7 +9,14 @@ from fpkit.symbolic.deriving.names import Names
 from fpkit.symbolic.deriving.nodes import Index, Node, SymbolFamily, meaning_of
 from fpkit.symbolic.deriving.slicing import columns_of, take
 from fpkit.symbolic.deriving.terms import PrintedTerm, grams_of
-from fpkit.symbolic.deriving.weighting import WeightedPart
+
+
+class WeightedPart(NamedTuple):
+    """`side * weight * node` stands in the sum that is maximised. The weight has no variables."""
+
+    node: Node
+    side: int
+    weight: Node
 
 
 class Map(NamedTuple):
@@ -56,7 +63,7 @@ class Collecting:
             fits = term and term.is_simple and has_powers == (term.quotient is not None)
             if term and fits and side > 0 and node.is_scalar:
                 (self._power_term if has_powers else self._term)(term, weight)
-            elif node.op == "energy" and node.args[0].is_affine and not has_powers:
+            elif side and node.op == "energy" and node.args[0].is_affine and not has_powers:
                 factor = node.args[0]
                 if side > 0:
                     self._reward(factor, al.product(weight, bounding.held(factor)))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import cvxpy as cp
@@ -40,12 +41,18 @@ from fpkit.symbolic.translating.sampler import Sampler
 
 @dataclass(frozen=True)
 class Call:
-    """A function that is shown by its name alone. Its `directions` are +1 where it increases."""
+    """A function that is shown by its name alone.
+
+    Its `directions` are +1 where it increases, its `bend` is +1 if it is convex, and `code` is
+    its call in Python, if that can be written.
+    """
 
     name: str
     key: Any = None
     function: Callable[..., Any] | None = field(default=None, compare=False)
     directions: tuple[int, ...] = ()
+    bend: int = 0
+    code: str = ""
 
 
 def _shape(node: cp.Expression) -> Shape:
@@ -56,7 +63,7 @@ def _shape(node: cp.Expression) -> Shape:
 class Lifting:
     """Affine parts stay matrices, and functions that act entry by entry are written out."""
 
-    def __init__(self, roots: list[cp.Expression], names: Names) -> None:
+    def __init__(self, roots: list[cp.Expression], names: Names, turns: dict[int, int]) -> None:
         self.names, self._roots = names, roots  # the roots keep the ids below in use
         nodes = list(post_order(roots, set()))
         self._plain: set[int] = set()  # numbers without a name
@@ -68,7 +75,7 @@ class Lifting:
                 self._plain.add(id(node))
             elif not node.args:
                 leaves.append(node)
-        self._matrices = names.of_leaves(leaves)
+        self._matrices = names.of_leaves(leaves, turns)
         self._entries: dict[tuple[int, int], Node] = {}
         self._arrays: dict[tuple[Any, int], Any] = {}
         self._opaque: dict[tuple[str, bool], SymbolFamily] = {}
@@ -296,10 +303,30 @@ def _call(atom: cp.Expression, parts: list[Node], shapes: list[tuple[int, ...]])
 
     directions = tuple(int(atom.is_incr(k)) - int(atom.is_decr(k)) for k in range(len(parts)))
     settings = [getattr(x, "value", x) for x in (getattr(atom, key, None) for key in "pkM")]
-    shown = [al.literal(float(x)) for x in settings if x is not None and np.ndim(x) == 0]
-    key = signature(atom), *shapes
-    call = Call(function_name(atom), key, function, directions + (0,) * len(shown))
+    numbers = [float(x) for x in settings if x is not None and np.ndim(x) == 0]
+    key, bend = (signature(atom), *shapes), int(atom.is_atom_convex()) - int(atom.is_atom_concave())
+    directions += (0,) * len(numbers)
+    call = Call(function_name(atom), key, function, directions, bend, _code(atom, shapes, numbers))
+    shown = list(map(al.literal, numbers))
     return Node("call", parts + shown, detail=call, is_complex=atom.is_complex())
+
+
+def _code(atom: cp.Expression, shapes: list[tuple[int, ...]], settings: list[float]) -> str:
+    """The call of CVXPY's function of that name, if these settings give the same atom."""
+    shown, rng = function_name(atom).replace("_", ""), np.random.default_rng(0)
+    name = next((x for x in vars(cp) if x.replace("_", "") == shown), f"nlp.{shown}")
+    trial = [cp.Constant(rng.uniform(1, 2, argument.shape)) for argument in atom.args]
+    try:
+        ours = attrgetter(name)(cp)(*trial, *(int(x) if x % 1 == 0 else x for x in settings))
+        if not np.array_equal(ours.value, atom.copy(trial).value, equal_nan=True):
+            return ""
+    except (AttributeError, TypeError, ValueError):
+        return ""
+    places = [f"{{{k}}}" for k in range(len(shapes) + len(settings))]
+    for position, shape in enumerate(shapes):
+        if len(shape) == 1:
+            places[position] = f"cp.vec({places[position]}, order='F')"
+    return f"cp.{name}({', '.join(places)})"
 
 
 _KEEP_SHAPE: dict[type, Callable[..., Node]] = {

@@ -45,13 +45,17 @@ class Names:
         self.families.append(SymbolFamily(name, role, note))
         return self.families[-1]
 
-    def of_leaves(self, leaves: list[cp.Expression]) -> dict[int, Node]:
-        """A symbol for each variable, parameter and named constant, under the leaf's id."""
+    def of_leaves(self, leaves: list[cp.Expression], turns: dict[int, int]) -> dict[int, Node]:
+        """A symbol for each variable, parameter and named constant, under the leaf's id.
+
+        Variables share a letter only if they move in the same one of the `turns`.
+        """
         groups: dict[tuple, dict[object, list[cp.Expression]]] = defaultdict(dict)
         for leaf in sorted(leaves, key=lambda leaf: given_name(leaf) is None):
             name = given_name(leaf)
             stem, digits = _parsed(name) if name is not None else (None, (leaf.shape,))
-            kind = _role(leaf), leaf.size == 1, stem, len(digits) if stem else digits
+            turn = (turns[leaf.id], leaf.is_complex()) if isinstance(leaf, cp.Variable) else None
+            kind = _role(leaf), (leaf.size == 1, turn), stem, len(digits) if stem else digits
             key = (name, _bytes(leaf)) if isinstance(leaf, cp.Constant) else id(leaf)
             groups[kind].setdefault(key, []).append(leaf)
         self.taken |= {name for leaf in leaves if (name := given_name(leaf))}

@@ -9,9 +9,9 @@ Index = tuple[int, ...]
 SCALAR = (1, 1)
 
 _NONE = frozenset[int]()
-_LINEAR = {"add", "flip", "re", "im", "trace", "entry", "slice", "diag", "diagonal"}
-_LINEAR |= {"hstack", "vstack", "table"}
-_PRODUCTS = {"mul", "dot", "hadamard", "kron"}
+LINEAR = {"add", "flip", "re", "im", "trace", "entry", "slice", "diag", "diagonal"}
+LINEAR |= {"hstack", "vstack", "table"}
+PRODUCTS = {"mul", "dot", "hadamard", "kron"}
 
 
 class Node:
@@ -36,11 +36,11 @@ class Node:
         is_hermitian: bool = False,
     ) -> None:
         self.op, self.args, self.shape, self.detail = op, tuple(args), shape, detail
-        variables, is_affine, any_complex = _NONE, op in _LINEAR or op in _PRODUCTS, False
+        variables, is_affine, any_complex = _NONE, op in LINEAR or op in PRODUCTS, False
         for part in self.args:
             any_complex |= part.is_complex
             if part.variables:
-                repeats = op in _PRODUCTS and not variables.isdisjoint(part.variables)
+                repeats = op in PRODUCTS and not variables.isdisjoint(part.variables)
                 is_affine = is_affine and part.is_affine and not repeats
                 variables = variables | part.variables if variables else part.variables
         is_complex = any_complex if is_complex is None else is_complex

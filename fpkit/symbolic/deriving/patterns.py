@@ -82,9 +82,9 @@ class Forms:
 
     def indices(self, group: Group) -> Indices:
         """As few of the nodes' own indices as tell them apart, and a count where those do not."""
-        found = list(self._features(group.nodes, False))
+        found = list(self.features(group.nodes, False))
         if _distinct([group.owners, *(feature[2] for feature in found)]) < len(group.nodes):
-            found = list(self._features(group.nodes, True))
+            found = list(self.features(group.nodes, True))
         found.sort(key=lambda feature: -feature[0])
         for _, origin, column in found:
             if _distinct([group.owners, column]) == len(column) and np.ptp(column):
@@ -101,7 +101,7 @@ class Forms:
     def indices_of(self, nodes: list[Node]) -> list[tuple[int, ...]]:
         return self.indices(Group(np.zeros(len(nodes), int), nodes)).tuples()
 
-    def _features(self, nodes: list[Node], deep: bool) -> Iterator[tuple[int, Hashable, Array]]:
+    def features(self, nodes: list[Node], deep: bool) -> Iterator[tuple[int, Hashable, Array]]:
         """The nodes' indices, each with how many stand together, and where.
 
         If `deep`, those count too that stand in an inner sum and stay the same throughout it.
@@ -110,9 +110,9 @@ class Forms:
         if any(node.op in ("add", "min", "max") for node in nodes):
             for group in self.members(nodes):
                 if group.is_one_each(len(nodes)):
-                    yield from self._features(group.nodes, deep)
+                    yield from self.features(group.nodes, deep)
                 elif deep and len(firsts := np.unique(group.owners, True)[1]) == len(nodes):
-                    for _, origin, column in self._features(group.nodes, deep):
+                    for _, origin, column in self.features(group.nodes, deep):
                         if (column[firsts][group.owners] == column).all():
                             yield -1, origin, column[firsts]
             return
@@ -129,7 +129,7 @@ class Forms:
                 yield 0, None, np.unique(starts, return_inverse=True)[1]
         if not self.repeats(first):
             for position in range(len(first.args)):
-                yield from self._features([node.args[position] for node in nodes], deep)
+                yield from self.features([node.args[position] for node in nodes], deep)
 
     def _covers(self, large: int, small: int) -> bool:
         (head, parts), (other, others) = self._forms[large], self._forms[small]

@@ -1,38 +1,61 @@
-"""A CVXPY problem as nodes, in which everything has a symbol."""
+"""A model as nodes, in which everything has a symbol."""
 
 from typing import NamedTuple
 
 import cvxpy as cp
-from cvxpy.constraints import PSD
+from cvxpy.constraints import PSD, SOC
 
 from fpkit.expressions.jacobians import spread
 from fpkit.expressions.nodes import sides
+from fpkit.expressions.tree import post_order
+from fpkit.reading.blocks import blocks_of
+from fpkit.reading.model import Model
+from fpkit.reductions.attributes import Attributes
+from fpkit.reductions.base import reduce
+from fpkit.reductions.schur import SchurComplements
+from fpkit.reductions.spellings import Spellings
 from fpkit.symbolic.deriving import algebra as al
+from fpkit.symbolic.deriving.algorithm import Turn
 from fpkit.symbolic.deriving.labelling import labelled
 from fpkit.symbolic.deriving.lifting import Lifting
 from fpkit.symbolic.deriving.names import Names
 from fpkit.symbolic.deriving.nodes import Node
 from fpkit.symbolic.deriving.terms import PrintedTerms
 from fpkit.symbolic.deriving.tidying import tidied
+from fpkit.symbolic.translating.bindings import given_name
 
 
 class Written(NamedTuple):
     objective: Node
     relations: list[Node]
-    #: The relations that are no simple sets, and so need bounds or multipliers.
-    hard: list[Node]
+    #: The constraints that have no formula.
     cones: list[cp.Constraint]
     terms: PrintedTerms
-    #: For each variable's id, the letter under which it appears.
-    letters: dict[int, str]
+    blocks: list[Turn]
+    is_discrete: bool
 
 
-def written(problem: cp.Problem, simple: set[int], names: Names) -> Written:
-    """`simple` holds the positions of the constraints that the solver projects on."""
-    constraints = [*problem.constraints, *(c for x in problem.variables() for c in x.domain)]
-    simple = simple | set(range(len(problem.constraints), len(constraints)))
-    roots = [problem.objective.expr, *(side for c in constraints for side in c.args)]
-    lifting = Lifting(roots, names)
+class _KeepingNames(Spellings):
+    """The solver's spellings, but for those that put a factor in the place of a named matrix."""
+
+    def respelt(self, node: cp.Expression) -> cp.Expression | None:
+        found = super().respelt(node)
+        return found if found is not None and _named_data([node]) == _named_data([found]) else None
+
+
+def _named_data(roots: list[cp.Expression]) -> set[int]:
+    leaves = (node for node in post_order(roots, set()) if not node.args)
+    return {
+        id(x) for x in leaves if isinstance(x, cp.Parameter) or (x.is_constant() and given_name(x))
+    }
+
+
+def written(model: Model, names: Names) -> Written:
+    problem, _ = reduce(model.stated, [Attributes, _KeepingNames, SchurComplements])
+    constraints = list(map(_without_cone, problem.constraints))
+    roots = [problem.objective, *(side for c in constraints for side in c.args)]
+    turns = {x.id: turn for turn, block in enumerate(blocks_of(model)) for x in block}
+    lifting = Lifting(roots, names, turns)
     for small, large, _ in filter(None, map(sides, constraints)):
         if isinstance(large, cp.Variable) and small.is_constant() and small.is_nonneg():
             own = lifting.matrix(large).detail
@@ -41,12 +64,22 @@ def written(problem: cp.Problem, simple: set[int], names: Names) -> Written:
     nodes = [lifting.matrix(roots[0]), *(relation for own in found for relation in own or ())]
     terms = PrintedTerms(labelled(tidied(nodes, names), names), names)
     objective, *relations = terms.roots
-    positions = [position for position, own in enumerate(found) for _ in own or ()]
-    hard = [x for x, k in zip(relations, positions, strict=True) if k not in simple and x.variables]
     cones = [c for c, own in zip(constraints, found, strict=True) if own is None]
-    letters = {x.id: lifting.matrix(x).detail.family.name for x in problem.variables()}
-    relations, hard = list(dict.fromkeys(relations)), list(dict.fromkeys(hard))
-    return Written(objective, relations, hard, cones, terms, letters)
+    blocks = [Turn([]) for _ in blocks_of(model)]
+    for family in (family for family in names.families if family.role == "variable"):
+        (variable,) = next(iter(family.members.values())).variables
+        blocks[turns[variable]].families.append(family)
+    variables = model.stated.layout.variables
+    is_discrete = any(x.attributes["boolean"] or x.attributes["integer"] for x in variables)
+    blocks = [block for block in blocks if block.families]
+    return Written(objective, list(dict.fromkeys(relations)), cones, terms, blocks, is_discrete)
+
+
+def _without_cone(constraint: cp.Constraint) -> cp.Constraint:
+    if not isinstance(constraint, SOC) or constraint.args[1].ndim > 2:
+        return constraint
+    limit, entries = constraint.args
+    return cp.norm(entries, 2, axis=constraint.axis if entries.ndim == 2 else None) <= limit
 
 
 def _relations(lifting: Lifting, constraint: cp.Constraint) -> list[Node] | None:

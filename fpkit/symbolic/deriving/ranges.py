@@ -10,8 +10,10 @@ import sympy as sp
 
 from fpkit.linalg import Array
 from fpkit.symbolic.deriving.names import Names
+from fpkit.symbolic.deriving.nodes import SymbolFamily
 from fpkit.symbolic.deriving.patterns import Indices, deciding
 from fpkit.symbolic.families import Limit
+from fpkit.symbolic.translating.bindings import given_indices
 
 #: Letters that papers use together, for one range.
 _PAIRS = ("kj", "ℓi", "nm", "pq", "tu", "rs", "vw")
@@ -41,6 +43,25 @@ class IndexRanges:
         self.sizes: dict[sp.IndexedBase, Array] = {}  # tables that are never printed
         self.written: dict[sp.IndexedBase, sp.Basic] = {}  # each set and table, with indices
         self.habits: dict[Hashable, sp.Symbol] = {}
+        self._adopted: list[sp.Symbol] = []
+
+    def adopt(self, family: SymbolFamily) -> None:
+        """Reserve for their ranges the letters that a variable's indices had in SymPy.
+
+        Papers use j, i and m for the others of k, ℓ and n, so those come last.
+        """
+        members = np.array(list(family.members))
+        variable = next(iter(family.members.values())).detail.meaning.variables()[0]
+        spans = [range(x.min(), x.max() + 1) for x in members.T] * (len(members) > 1)
+        spans += map(range, variable.shape)
+        for letters in sorted(given_indices(variable), key=lambda x: [(y in "jim", y) for y in x]):
+            for axis, (name, span) in enumerate(zip(letters, spans, strict=False)):
+                letter = sp.Symbol("ℓ" if name in ("l", "ell") else name, integer=True)
+                if letter.name not in self.names.taken:
+                    self.names.taken.add(letter.name)
+                    self.spans[letter] = span
+                    self.habits.setdefault((family, axis), letter)
+                    self._adopted.append(letter)
 
     def over(
         self, outer: Context, owners: Array, indices: Indices
@@ -52,8 +73,11 @@ class IndexRanges:
             member[rows, column] = True
             span, condition = self._described(parents, member)
             related = [x for x in parents.letters[::-1] if condition.has(x)][:1]
-            wishes = [_PARTNERS.get(x.name) for x in related if not condition.has(sp.Indexed)]
-            if (habit := self.habits.get(indices.origins[axis])) is not None:
+            habit = self.habits.get(indices.origins[axis])
+            adopted = sorted(self._adopted, key=lambda x: x != habit)
+            wishes = [x.name for x in adopted if self.spans[x] == span]
+            wishes += [_PARTNERS.get(x.name) for x in related if not condition.has(sp.Indexed)]
+            if habit is not None:
                 wishes += next((list(pair) for pair in _PAIRS if habit.name in pair), [habit.name])
             is_cell = axis < len(indices.origins) - 1 and span not in self.spans.values()
             wishes += ["ℓ"] if is_cell else ["k"] * (axis > 0 and not outer.letters)

@@ -19,14 +19,17 @@ from fpkit.symbolic.deriving.ranges import Context, IndexRanges
 from fpkit.symbolic.families import (
     ForAll,
     Held,
+    Least,
     Limit,
     Lone,
     MatrixSum,
     Maximum,
     Member,
     Minimum,
+    RealValued,
     ScalarSum,
     SideBySide,
+    Spent,
     raw,
 )
 from fpkit.symbolic.statements import Statement
@@ -39,6 +42,7 @@ _FUNCTIONS = {"abs": sp.Abs} | {
     name: getattr(sp, name) for name in (*SHARED_WITH_SYMPY, "re", "im")
 }
 _OF_MATRICES = {"hadamard": sp.HadamardProduct, "kron": sp.KroneckerProduct, "trace": sp.Trace}
+_OF_MATRICES |= {"least": Least, "spent": Spent}
 _RELATIONS = {"≤": sp.Le, "≥": sp.Ge, "=": sp.Eq}
 
 
@@ -50,9 +54,12 @@ class Rolling:
         self.bindings: dict[Any, Any] = {}
         #: Each family, with as many letters as it had.
         self.written: dict[SymbolFamily, sp.Basic] = {}
+        self.defined: set[SymbolFamily] = set()
         self.functions: dict[Call, Any] = {}
         self.has_slices = False
         self._labels: dict[SymbolFamily, Any] = {}
+        for family in (family for family in names.families if family.role == "variable"):
+            self.ranges.adopt(family)
 
     def one(self, node: Node) -> sp.Basic:
         return self.of([node], Context())
@@ -74,9 +81,11 @@ class Rolling:
         if first.op == "call":
             return self._function(first.detail)(*parts, evaluate=False)
         found = _operation(first, parts)
-        return (
-            raw(Lone, found, sp.S.Zero, sp.S.Zero) if first.is_scalar and found.is_Matrix else found
-        )
+        if first.is_scalar and found.is_Matrix:
+            found = raw(Lone, found, sp.S.Zero, sp.S.Zero)
+        is_form = first.op in ("dot", "ratio", "trace") and first.is_scalar and not first.is_complex
+        is_complex = any(part.is_complex for node in nodes for part in node.args)
+        return raw(RealValued, found) if is_form and is_complex else found
 
     def each(self, nodes: list[Node]) -> Iterator[sp.Basic]:
         """Relations, with those of one form under `ForAll`."""
@@ -103,6 +112,7 @@ class Rolling:
         ]
         formula = cases[0][0] if len(cases) == 1 else sp.Piecewise(*cases, evaluate=False)
         self.bindings[head] = Held(formula) if family.role == "held" else formula
+        self.defined.add(family)
         sign = "←" if family.role == "held" else "="
         return [Statement(sign, head, body, sp.And(condition, own)) for body, own in cases]
 
@@ -119,7 +129,22 @@ class Rolling:
 
     def _repeated(self, nodes: list[Node], context: Context) -> Iterator[Ranged]:
         for group in self.forms.members(nodes):
-            yield from self._under(group, context)
+            if (other := self._the_other(group, context)) is None:
+                yield from self._under(group, context)
+            else:
+                inner, limits, condition = self.ranges.over(context, group.owners, other)
+                yield self.of(group.nodes, inner), limits, condition
+
+    def _the_other(self, group: Group, context: Context) -> Indices | None:
+        """An index that is the other of two, which papers write as a sum over j ≠ k."""
+        pairs = [x for x in context.values.T if np.ptp(x) == 1]
+        if not pairs or not group.is_one_each(len(context.values)):
+            return None
+        for _, origin, column in self.forms.features(group.nodes, False):
+            is_new = not any(np.array_equal(column, x) for x in context.values.T)
+            if is_new and any(np.array_equal(column, x.min() + x.max() - x) for x in pairs):
+                return Indices(column[:, None], [origin])
+        return None
 
     def _under(self, group: Group, context: Context) -> Iterator[Ranged]:
         """A few nodes that no range describes are listed."""
@@ -184,7 +209,7 @@ class Rolling:
         else:
             value = {index: node.detail.meaning for index, node in family.members.items()}
             if first.is_scalar and isinstance(first.detail.meaning, np.ndarray):
-                value = _as_array(value)
+                value = as_array(value)
             is_second = sp.IndexedBase(sp.Symbol(family.name)) in self._labels.values()
             label = sp.IndexedBase(sp.Symbol(family.name, **{"finite": True} if is_second else {}))
         if not isinstance(first.detail.meaning, Node):
@@ -229,10 +254,10 @@ class Rolling:
         return raw(sp.MatrixSlice, parent, *spans)
 
 
-def _as_array(numbers: dict[Index, Array]) -> Array:
+def as_array(numbers: dict[Index, Array]) -> Array:
     """With zeros at the indices that are not used."""
     places, values = np.array(list(numbers)), np.array(list(numbers.values()))
-    array = np.zeros(places.max(axis=0) + 1, values.dtype)
+    array = np.zeros((*places.max(axis=0) + 1, *values.shape[1:]), values.dtype)
     array[tuple(places.T)] = values
     return array
 

@@ -47,7 +47,7 @@ def _sign_of_sum(node: Node) -> int:
 
 def _sign_of_power(node: Node) -> int:
     """An odd power keeps its base's sign. A denominator is positive, as the solver asks."""
-    is_denominator = node.detail == -1 and node.variables
+    is_denominator = node.detail < 0 and (node.variables or node.args[0].role == "held")
     return sign_of(node.args[0]) if node.detail % 2 == 1 and not is_denominator else 1
 
 
@@ -64,7 +64,9 @@ def _sign_of_leaf(node: Node) -> int:
     if node.role in ("variable", "opaque"):
         own = node.detail
         return int(own.meaning.is_nonneg() or own.index in own.family.nonnegative)
-    return sign_of(node.detail.meaning) if node.role == "block" else int(node.role == "parameter")
+    if node.role in ("block", "held"):
+        return sign_of(node.detail.meaning)
+    return int(node.role == "parameter")
 
 
 def _positive_if_its_parts_are(node: Node) -> int:
@@ -78,7 +80,10 @@ _SIGNS: dict[str, Callable[[Node], int]] = {
     "term": lambda node: sign_of(node.args[0].args[0]) if node.args[0].op == "power" else 1,
     "trace": lambda node: int(meaning_of(node.args[0]).op == "ratio"),
     **dict.fromkeys(("log", "log_det"), _sign_of_logarithm),
-    **dict.fromkeys(("entry", "slice", "flip", "dot", "min", "max"), _positive_if_its_parts_are),
+    **dict.fromkeys(
+        ("entry", "slice", "flip", "dot", "min", "hadamard"), _positive_if_its_parts_are
+    ),
+    "max": lambda node: int(any(sign_of(part) > 0 for part in node.args)),
     **dict.fromkeys(("energy", "abs", "ratio"), lambda node: 1),
 }
 
@@ -102,12 +107,16 @@ def slopes(node: Node) -> list[Slope] | None:
         rests = {k: [x for j, x in enumerate(node.args) if j != k] for k in moving}
         return [Slope(k, sign, al.product(al.literal(float(sign)), *rests[k])) for k in moving]
     if (record := SHARED_WITH_SYMPY.get(node.op)) and record.direction:
-        derivative = record.direction * record.in_sympy(sp, _X).diff(_X)
-        return [Slope(0, record.direction, _applied(derivative, node.args[0]))]
+        return [Slope(0, record.direction, derivative(node.op, node.args[0], record.direction))]
     if node.op == "power" and (node.detail % 2 or node.detail < 0 or sign_of(node.args[0]) > 0):
         size = al.product(al.literal(abs(node.detail)), al.power(node.args[0], node.detail - 1))
         return [Slope(0, 1 if node.detail > 0 else -1, size)]
     return None
+
+
+def derivative(name: str, argument: Node, sign: int = 1) -> Node:
+    """That of one of `SHARED_WITH_SYMPY`, times a sign."""
+    return _applied(sign * SHARED_WITH_SYMPY[name].in_sympy(sp, _X).diff(_X), argument)
 
 
 def _applied(formula: sp.Expr, argument: Node) -> Node:
@@ -136,22 +145,38 @@ def square_bend(node: Node) -> int:
     """+1 for X Xᴴ, ‖X‖², and X M Xᴴ or its trace with M ⪰ 0; −1 with M ⪯ 0; otherwise 0."""
     if node.op in ("gram", "energy"):
         return int(node.args[0].is_affine)
+    return found[0] if (found := _sandwich(node)) else 0
+
+
+def square_factor(node: Node) -> Node | None:
+    """Z, if a node that has a `square_bend` is that sign times Z Zᴴ, or times ‖Z‖²."""
+    if node.op in ("gram", "energy"):
+        return node.args[0]
+    if (found := _sandwich(node)) is None:
+        return None
+    sign, outer, middle = found
+    return al.product(outer, al.power(middle if sign > 0 else al.negative(middle), 0.5))
+
+
+def _sandwich(node: Node) -> tuple[int, Node, Node] | None:
+    """The sign of M, X and M, for X M Xᴴ or its trace with a semidefinite M."""
     if node.op == "re":
-        return square_bend(node.args[0])
+        return _sandwich(node.args[0])
     chain = node.args[0] if node.op == "trace" else node
     if chain.op != "dot" or len(chain.args) % 2 == 0:
-        return 0
+        return None
     links, half = list(chain.args), len(chain.args) // 2
     for turn in range(len(links) if node.op == "trace" else 1):
         turned = links[turn:] + links[:turn]
-        if al.is_mirrored(turned) and al.product(*turned[:half]).is_affine:
-            if (value := al.value_of(turned[half])) is None:
-                return int(turned[half].role == "parameter")
+        if al.is_mirrored(turned) and (outer := al.product(*turned[:half])).is_affine:
+            if (value := al.value_of(middle := turned[half])) is None:
+                return (1, outer, middle) if middle.role == "parameter" else None
             if is_hermitian(value):
                 low, *_, high = np.linalg.eigvalsh(value)
                 rounding = 1e-12 * max(high, -low)
-                return 1 if low >= -rounding else -1 if high <= rounding else 0
-    return 0
+                sign = 1 if low >= -rounding else -1 if high <= rounding else 0
+                return (sign, outer, middle) if sign else None
+    return None
 
 
 def tangent(node: Node, held: Callable[[Node], Node]) -> Node | None:

@@ -1,7 +1,5 @@
-"""Recognise the rates and ratios in a problem, and give each kind its symbols."""
+"""Find the rates and ratios in the solver's spelling, and give each kind its symbols."""
 
-from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -92,6 +90,7 @@ class PrintedTerms:
         self.names, self.kinds = names, list[TermKind]()
         self.of: dict[Node, PrintedTerm] = {}
         self._parts: dict[tuple[Node, ...], tuple[Node, Node]] = {}
+        self._inner, self._maps = TermKind("map", names), dict[Node, Node]()
         marked = remembering(lambda node: self._recognised(node) or self._inside(node))
         self._marked = marked
         roots = list(map(marked, roots))
@@ -113,6 +112,8 @@ class PrintedTerms:
         parts = list(map(self._named, node.args))
         if node.op == "table" and node.shape[0] == node.shape[1] and not node.is_affine:
             return self.names.family("J", "defined").define((), al.rebuilt(node, parts))
+        if node.op in ("dot", "diag"):
+            parts = list(map(self._with_inner_map, parts))
         if node.op != "term":
             return al.rebuilt(node, parts)
         term = PrintedTerm(*self._places[node], *parts)
@@ -139,6 +140,14 @@ class PrintedTerms:
         self.of[symbol] = term
         return symbol
 
+    def _with_inner_map(self, node: Node) -> Node:
+        """A symbol for a factor whose entries are functions of the variables, as phasors are."""
+        if node.op != "table" or node.is_affine:
+            return node
+        if node not in self._maps:
+            self._maps[node] = self._inner.symbol("map", "z", "defined", (len(self._maps),), node)
+        return self._maps[node]
+
     def _term(self, name: str, A: Node, B: Node) -> Node:
         shape = (A.shape[1],) * 2 if name == "matrix" else (1, 1)
         return Node("term", map(self._marked, (A, B)), shape, name, is_hermitian=True)
@@ -148,27 +157,14 @@ class PrintedTerms:
             return None
         if node.op in ("log", "log_det"):
             return self._rate(node.args[0])
-        if node.op == "add" and (joined := _log_dets_joined(node)) is not None:
-            return self._marked(joined)
-        if node.op == "trace":
-            return self._trace(node.args[0])
+        if node.op == "trace" and (parts := _fraction(node.args[0])) is not None:
+            return self._term("trace", *parts)
         if node.op == "ratio":
             return self._term("trace" if node.is_scalar else "matrix", *node.args)
         if node.op == "mul" and node.is_scalar:
             sign, weight, rest = al.split(node)
             if (parts := _fraction(rest)) is not None:
                 return al.product(al.literal(float(sign)), weight, self._term("trace", *parts))
-        return None
-
-    def _trace(self, matrix: Node) -> Node | None:
-        if (parts := _fraction(matrix)) is not None:
-            return self._term("trace", *parts)
-        if matrix.op == "inverse" and len(parts_ := al.summands(matrix.args[0])) == 2:
-            unit, rest = sorted(parts_, key=lambda part: bool(part.variables))
-            if unit.op == "identity" and (parts := _fraction(rest)) is not None:
-                A, B = parts  # a mean squared error
-                gain = self._term("trace", A, al.add(B, al.gram(A)))
-                return al.subtract(al.literal(float(unit.shape[0])), gain)
         return None
 
     def _rate(self, argument: Node) -> Node | None:
@@ -226,27 +222,3 @@ def _root(node: Node) -> Node | None:
     if node.is_scalar:
         parts = [al.transpose(part) if part.shape[1] == 1 else part for part in parts]
     return al.stack(parts, axis=1) if all(x.shape[0] == node.shape[0] for x in parts) else None
-
-
-def _log_dets(node: Node) -> Iterator[tuple[Node, int, Node, Node]]:
-    for summand in node.args:
-        sign, weight, rest = al.split(summand)
-        if rest.op in ("log", "log_det"):
-            yield summand, sign, weight, rest.args[0]
-
-
-def _log_dets_joined(node: Node) -> Node | None:
-    """The sum with each log det(B + A Aᴴ) − log det B as one summand; None if it has none."""
-    found = list(_log_dets(node))
-    parts, subtracted = list(node.args), [item for item in found if item[1] < 0]
-    for first, _, weight, total in (item for item in found if item[1] > 0):
-        for second, _, other, B in subtracted:
-            extra = Counter(al.summands(total))
-            extra.subtract(al.summands(B))
-            fits = weight == other and second in parts and min(extra.values()) >= 0 < extra.total()
-            if fits and (A := _root(al.add(*extra.elements()))) is not None:
-                rate = al.log_det(al.add(al.identity(A.shape[1]), al.ratio(A, B)))
-                parts[parts.index(first)] = al.product(weight, rate)
-                parts.remove(second)
-                break
-    return al.add(*parts) if len(parts) < len(node.args) else None

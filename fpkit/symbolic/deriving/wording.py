@@ -1,13 +1,9 @@
 """The sentences of a derivation."""
 
-from typing import NamedTuple
-
-from sympy.core.function import AppliedUndef
-
 from fpkit.solver.result import Plan
-from fpkit.symbolic.deriving.nodes import Node, SymbolFamily, meaning_of, nodes_in
+from fpkit.symbolic.deriving.nodes import Node, meaning_of, nodes_in
 from fpkit.symbolic.deriving.terms import TermKind
-from fpkit.symbolic.statements import Statement, quoted
+from fpkit.symbolic.statements import quoted
 
 #: The sections on single terms, each with the purposes of the symbols that it defines.
 TRANSFORMS = {
@@ -20,17 +16,31 @@ _RULES = {
     "square": "A square lies above its tangent, and a ring marks the point of tangency.",
     "Fisher": "A Fisher matrix lies above its tangent in the semidefinite order.",
     "function": "A function that curves the wrong way is replaced by its tangent.",
+    "curvature": "A function whose curvature is bounded lies between two parabolas.",
+    "product": "A product u v is the ratio of u to 1/v, and gets the quadratic transform.",
+    "polarisation": "A product of two changes is bounded by the square of their sum or difference.",
 }
 
+COLLECTED = "The algorithm gives the coefficients, and the constant holds no variable."
+START = "Once, before the first iteration:"
+EXTRAPOLATE = "Go beyond the last move."
+COLLECT = "Collect the bound's coefficients."
+EXACT = "Maximise the bound. If a matrix is singular, take the shortest solution."
+GRADIENT = "Maximise the nonhomogeneous bound, by a gradient step."
+PROJECT = "Project onto the feasible set."
+FLAT = "Maximise the nonhomogeneous bound over the feasible set."
+CONVEX = "Solve this convex subproblem, with all other symbols held."
+LOCAL = (
+    "This subproblem is not convex. Any feasible point that improves it will do, so search "
+    "locally from the present one, with all other symbols held."
+)
 
-class Course(NamedTuple):
-    """What decides the algorithm's words."""
-
-    step: str
-    plan: Plan | None
-    implicit: list[str]  # the variables without a formula for their step
-    multipliers: list[SymbolFamily]
-    blocks: int
+DISCRETE = (
+    "There is no MM algorithm, since no bound leads from one discrete choice to another. The "
+    "solver relaxes the choices, rounds them, and searches among their neighbours."
+)
+NO_FORMULA = "There is no MM algorithm to print, since a constraint has no formula here."
+NO_BOUND = "There is no MM algorithm to print: the problem is not convex, and no transform applies."
 
 
 def _name(symbol: Node) -> str:
@@ -94,99 +104,43 @@ def dinkelbach(symbol: Node, sense: int) -> str:
     )
 
 
-def weights(symbol: Node, sense: int, has_constraints: bool) -> str:
-    climbed = "the objective" if sense > 0 else "the objective's negative"
-    return (
-        f"All that the outer functions{' and the constraints' * has_constraints} do to a step is "
-        f"to weight the parts. Where the bounds touch, {_name(symbol)} has the gradient of "
-        f"{'the Lagrangian of ' * has_constraints}{climbed}."
-    )
-
-
-def in_the_variables(
-    symbol: Node, is_whole: bool, blocks: list[list[str]], implicit: list[str]
-) -> str:
-    if is_whole:
-        return "The algorithm gives the coefficients, and the constant holds no variable."
-    words = f"The step takes the slope of {_name(symbol)} and the curvature of its concave squares."
-    if len(blocks) > 1:
-        listed = "; ".join(quoted(*block) for block in blocks)
-        words = (
-            f"Variables are multiplied together, and so fall into blocks: {listed}. {words[:-1]}, "
-            "in each block with the others held."
-        )
-    if implicit:
-        words += (
-            f" In {quoted(*implicit)} these have no short formula, and are worked out as numbers."
-        )
-    return words
-
-
-def steps(
-    course: Course,
-    auxiliaries: list[Statement],
-    weights: list[Statement],
-    collected: list[Statement],
-    moves: list[Statement],
-) -> list[tuple[str, list[Statement]]]:
-    """The words and the updates of each numbered step."""
-    found = [("Update the auxiliary variables in turn, so that the bounds touch.", auxiliaries)]
-    found *= bool(auxiliaries)
-    if course.step == "conic":
-        is_convex = course.plan is not None and not course.plan.transforms
-        bounded = ", with a bound in place of each part that curves the wrong way" * (not is_convex)
-        return [*found, (f"Let CVXPY solve the problem{bounded}.", [])]
-    if weights or course.multipliers:
-        found.append((_weighting(course), weights))
-    if collected:
-        found.append(("Collect the bound's coefficients.", collected))
-    is_projected = any(isinstance(move.args[2], AppliedUndef) for move in moves)
-    return [*found, (_moving(course, is_projected), moves)]
-
-
-def _weighting(course: Course) -> str:
-    words = "Give each part its weight, which is the outer function's slope in it"
-    if not course.multipliers:
-        return words + "."
-    source = (
-        "a small dual problem"
-        if course.step == "weighted"
-        else "how far the constraints are from holding"
-    )
-    names = quoted(*(family.name for family in course.multipliers))
-    if any(family.name.startswith("ν") for family in course.multipliers):
-        words += " plus the constraints' multipliers"
-    return f"{words}. Take {names} from {source}."
-
-
-def _moving(course: Course, is_projected: bool) -> str:
-    if course.step == "projected":
-        words = "Maximise the nonhomogeneous bound, by a gradient step and a projection."
-    elif course.step == "weighted":
-        words = (
-            "Take the weighted bound's closed-form step as the direction. Correct it by "
-            "limited-memory BFGS, and search along it on the true objective."
-        )
-        words += " All blocks move jointly." * (course.blocks > 1)
-    else:
-        words = "Maximise the bound over the constraints, by one factorisation."
-    words += " `𝒫` projects onto the feasible set." * is_projected
-    if course.implicit and course.step != "projected":
-        words += f" In {quoted(*course.implicit)} the step inverts the curvature plus a shift."
-    return words
-
-
 def flat(symbol: Node, is_used: bool) -> str:
     words = f"{_name(symbol)} is a looser bound, whose maximiser needs no inverse."
     return words + " The nonhomogeneous and the fast algorithm climb it." * (not is_used)
 
 
-def closing(course: Course, steps: int) -> str:
-    if course.plan is None:
+def auxiliaries(are_carried: bool) -> str:
+    if are_carried:
+        return (
+            "Update the auxiliary variables in turn. A gradient step takes the place of each large "
+            "inverse, so the bound holds but need not touch."
+        )
+    return "Update the auxiliary variables in turn, so that the bounds touch."
+
+
+def again(step: int) -> str:
+    return f"Take step {step} again."
+
+
+def closing(first: int, extrapolates: bool) -> str:
+    words = (
+        f"Start from a feasible point, and repeat from step {first} until the objective settles."
+    )
+    return words + " After an extrapolation it may be worse than before." * extrapolates
+
+
+def added(algorithm: str, plan: Plan | None) -> str:
+    """What the default algorithm does beyond the page."""
+    if plan is None:
         return "The solver chooses its step once the parameters have values, and may take another."
-    if steps == 1 and course.step == "conic":
-        return ""
-    words = "Start from a feasible point, and repeat until the objective no longer improves."
-    if course.step != "weighted" and course.plan.acceleration not in ("", "none"):
-        words += f" The solver accelerates this by {course.plan.acceleration}."
-    return words
+    if algorithm != "auto":
+        return "The default algorithm, auto, adds restarted extrapolation and quasi-Newton steps."
+    words = "adds restarted extrapolation and quasi-Newton steps"
+    if plan.step in ("weighted", "multipliers"):
+        words = (
+            "gives each term a dual weight in place of a subproblem, and takes quasi-Newton steps"
+        )
+    elif plan.step == "conic":
+        words = "adds scaling and extrapolation"
+    changes = f", after the changes {', '.join(plan.changes)}" * bool(plan.changes)
+    return f"The default algorithm, auto, {words}{changes}."

@@ -20,12 +20,14 @@ _ESCAPES = {
     "ℓ": r"\ell ",
     "𝒦": r"\mathcal{K}",
     "𝒮": r"\mathcal{S}",
-    "𝒫": r"\mathcal{P}",
 }
-_ACCENTS = {"\u0303": "tilde", "\u0302": "hat", "\u030c": "check", "\u030a": "mathring"}
-_ACCENTS |= {"\u0304": "overline", "\u0332": "underline"}
+ACCENTS = {"\u0303": "tilde", "\u0302": "hat", "\u030c": "check", "\u030a": "mathring"}
+ACCENTS |= {"\u0304": "overline", "\u0332": "underline"}
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
 _GREEK += " upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_MORE_LETTERS = "varepsilon vartheta varphi varrho ell max min star prime"
+_STYLES = "tilde hat bar check dot breve vec widetilde widehat overline underline mathring"
+_STYLES += " mathbf mathrm mathcal mathsf mathit boldsymbol"
 
 
 def _character(character: str) -> str:
@@ -40,11 +42,26 @@ def _character(character: str) -> str:
     return rf"\langle {ord(character):04X} \rangle "
 
 
+def _is_latex(name: str) -> bool:
+    """Whether the name is written in LaTeX, and with known commands in a form that compiles."""
+    letters = "|".join([*_GREEK.split(), *_MORE_LETTERS.split()])
+    text = re.sub(
+        rf"\\({letters})(?![a-zA-Z])|[A-Za-z0-9,+*-](?![a-z]*\{{)", "#", name.replace("#", "?")
+    )
+    sequence = r"(?: ?#(?:_#(?:\^#)?|\^#(?:_#)?)?)+"
+    group = re.compile(rf"(?:\\(?:{'|'.join(_STYLES.split())}))?\{{{sequence}\}}")
+    while group.search(text):
+        text = group.sub("#", text)
+    return bool(re.search(r"[\\{]", name) and re.fullmatch(sequence, text))
+
+
 def latex_name(name: str, subscript: str = "", bold: bool = False) -> str:
     """A symbol, with its own subscript, as in W0 or f_q, before the one that is given."""
+    if _is_latex(name):
+        return f"{{{name}}}" + f"_{{{subscript}}}" * bool(subscript)
     name = unicodedata.normalize("NFD", name)
-    accents = [_ACCENTS[mark] for mark in name if mark in _ACCENTS]
-    name = "".join(mark for mark in name if mark not in _ACCENTS)
+    accents = [ACCENTS[mark] for mark in name if mark in ACCENTS]
+    name = "".join(mark for mark in name if mark not in ACCENTS)
     stem = name.rstrip("²′")
     above = name[len(stem) :].replace("²", "2").replace("′", r"\prime ")
     if match := re.fullmatch(r"(.+)_([a-z0-9μ]{1,3})|([^\W\d_]+)([0-9]+)", stem, re.DOTALL):

@@ -10,13 +10,17 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from fpkit.symbolic.families import (
     ForAll,
+    Least,
     Lone,
     MatrixSum,
     Maximum,
     Minimum,
+    RealValued,
     SideBySide,
+    Spent,
     ranging,
     raw,
+    squared,
 )
 from fpkit.symbolic.printing.styles import BREAK, Text, deeper
 from fpkit.symbolic.statements import Statement
@@ -37,8 +41,8 @@ class Printer:
     def lines(self, statement: Statement) -> list[str]:
         """The rows that a statement takes."""
         style, (_, *parts) = self.style, statement.args
-        if statement.name == "step":
-            number, words, *inner = parts
+        if statement.name in ("start", "step", "again"):
+            number, words, *inner = parts[:2] if statement.name == "again" else parts
             first, *rest = textwrap.wrap(f"{number}. {words.name}".strip(), style.width)
             rows = [style.words(first), *(style.indent + style.words(row) for row in rest)]
             return rows + [style.indent + row for part in inner for row in self.lines(part)]
@@ -64,6 +68,9 @@ class Printer:
         if node.name in ("maximise", "minimise", "subject to"):
             lead = style.words(node.name) + style.sign("  ")
             return lead + " = ".join(map(self.of, parts)), SUM
+        if node.name in ("arg max", "arg min"):
+            lead = f"{', '.join(map(self.of, parts[2:]))} {style.sign('←')} "
+            return f"{lead}{style.operator(node.name)} {self.of(parts[0])}", SUM
         text = f" {style.sign(_SIGNS.get(node.name, node.name))} ".join(map(self.of, parts[:2]))
         if parts[2:] and parts[2] is not sp.true:
             text += BREAK + style.sign("  ") + style.words(" for ") + self._range([], parts[2])
@@ -153,7 +160,7 @@ class Printer:
         base, exponent = node.args
         if _is_reciprocal(node):
             return self._multiply(raw(sp.Mul, node))
-        if exponent == sp.S.Half and (inside := _squared(base)) is not None:
+        if exponent == sp.S.Half and (inside := squared(base)) is not None:
             return self.style.around(self.of(inside), "‖‖"), WHOLE
         if exponent == sp.S.Half and not node.is_Matrix:
             text, level = self._written(base)
@@ -171,7 +178,7 @@ class Printer:
         name = _NAMES.get(type(node), type(node).__name__)
         if isinstance(node, sp.Abs):
             return style.around(self.of(arguments[0]), "||"), WHOLE
-        if (inside := _squared(node)) is not None:
+        if (inside := squared(node)) is not None:
             return style.above(style.around(self.of(inside), "‖‖"), "2"), POWER
         if isinstance(node, ElementwiseApplyFunction):
             name, arguments = _NAMES[type(node.function.expr)], node.args[1:]
@@ -182,6 +189,21 @@ class Printer:
         return style.operator(name) + style.around(
             f",{BREAK} ".join(map(self.of, arguments))
         ), POWER
+
+    def _least(self, node: Least) -> Written:
+        style, (spent, budget) = self.style, map(self.of, node.args)
+        condition = (
+            f"{style.name('η')} {style.sign('≥')} 0 :{BREAK} {spent} {style.sign('≤')} {budget}"
+        )
+        return style.operator("min") + style.around(condition, "{}"), POWER
+
+    def _spent(self, node: Spent) -> Written:
+        style, (curvature, linear) = self.style, node.args
+        unit = style.space + style.name("I", bold=True) if curvature.is_Matrix else ""
+        inverse = style.above(
+            style.around(f"{self.of(curvature)} + {style.name('η')}{unit}"), style.sign("−") + "1"
+        )
+        return style.above(style.around(inverse + style.space + self.of(linear), "‖‖"), "2"), POWER
 
     def _over(self, node: sp.Basic) -> Written:
         body, limits, condition = ranging(node)
@@ -268,15 +290,6 @@ def _is_reciprocal(node: sp.Basic) -> bool:
     return isinstance(node, sp.Pow) and bool(node.exp < 0)
 
 
-def _squared(node: sp.Basic) -> sp.Basic | None:
-    """X, if the node is tr(X Xᴴ) with X as one factor."""
-    if isinstance(node, sp.Trace) and isinstance(product := node.args[0], sp.MatMul):
-        left, right, *others = product.args
-        if not others and isinstance(right, sp.Adjoint | sp.Transpose) and right.args[0] is left:
-            return left
-    return None
-
-
 def _facing(relation: sp.Rel, letters: list[sp.Symbol]) -> sp.Rel:
     """With the innermost of the letters on the left."""
     places = [letters.index(side) if side in letters else -1 for side in relation.args]
@@ -288,7 +301,10 @@ _RULES: list[tuple[Any, Any]] = [
     (sp.core.symbol.Str, Printer._words),
     (sp.Rel, Printer._relation),
     (ForAll, Printer._for_all),
-    (sp.Symbol | sp.Indexed | sp.MatrixSymbol, Printer._symbol),
+    (sp.Symbol | sp.Indexed | sp.IndexedBase | sp.MatrixSymbol, Printer._symbol),
+    (RealValued, lambda self, node: self._written(node.args[0])),
+    (Least, Printer._least),
+    (Spent, Printer._spent),
     (sp.AtomicExpr, Printer._number),
     (sp.Identity, lambda self, node: (self.style.name("I", bold=True), WHOLE)),
     (sp.ZeroMatrix, lambda self, node: (self.style.name("0", bold=True), WHOLE)),

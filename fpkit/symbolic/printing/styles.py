@@ -152,7 +152,7 @@ class Latex(Text):
         return rf"\sqrt{{{unbroken(inside)}}}"
 
     def operator(self, name: str) -> str:
-        if name in ("log", "exp", "min", "max", "log det"):
+        if name in ("log", "exp", "min", "max", "log det", "arg max", "arg min"):
             return "".join(f"\\{word}" for word in name.split())
         if name.isascii() and len(name) > 1:
             return r"\operatorname{" + name.replace("_", r"\_") + "}"

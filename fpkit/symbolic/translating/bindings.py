@@ -1,7 +1,8 @@
 """What the symbols of a formula stand for."""
 
 import weakref
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,6 +19,7 @@ from fpkit.symbolic.families import Held, MatrixFamily
 
 #: For the id of a variable or parameter, the name of the symbol that was last bound to it.
 _symbol_names: dict[int, str] = {}
+_index_letters: dict[int, list[tuple[str, ...]]] = {}
 
 
 def given_name(leaf: cp.Expression) -> str | None:
@@ -26,6 +28,11 @@ def given_name(leaf: cp.Expression) -> str | None:
         return constant_name(leaf)
     unnamed = leaf.name() in (f"var{leaf.id}", f"param{leaf.id}")
     return _symbol_names.get(leaf.id) if unnamed else leaf.name()
+
+
+def given_indices(leaf: cp.Expression) -> list[tuple[str, ...]]:
+    """The letters that stood at a variable's indices in SymPy, for each place where it stood."""
+    return _index_letters.get(leaf.id, [])
 
 
 class Definition(NamedTuple):
@@ -39,8 +46,14 @@ class Definition(NamedTuple):
 class Table:
     """Values under indices: lists, mappings and the leading axes of arrays, down to matrices."""
 
-    def __init__(self, name: str, value: Any, index: tuple[int, ...] = ()) -> None:
-        self.stem, self.index = name, index
+    def __init__(
+        self,
+        name: str,
+        value: Any,
+        index: tuple[int, ...] = (),
+        letters: Sequence[tuple[str, ...]] = (),
+    ) -> None:
+        self.stem, self.index, self.letters = name, index, letters
         self.name = f"{name}[{', '.join(map(str, index))}]" if index else name
         self._members: dict[int, Table] = {}
         self.value = self._cast(value)
@@ -62,22 +75,29 @@ class Table:
                 check_range(self.name, np.array([key]), len(self.keys()))
             elif key not in self.value:
                 raise ShapeError(f"{self.name} has no member {key}; it has {self.keys()}.")
-            self._members[key] = Table(self.stem, self.value[key], (*self.index, key))
+            self._members[key] = Table(self.stem, self.value[key], (*self.index, key), self.letters)
         return self._members[key]
 
     def shape(self) -> tuple[int | None, ...]:
-        """The length of each axis; None where the members differ in it."""
+        """The length of each axis that counts from 0 in all members, and otherwise None."""
+        return tuple(None if span is None or span.start else len(span) for span in self.spans())
+
+    def spans(self) -> tuple[range | None, ...]:
+        """The indices along each axis; None where they have gaps, or the members differ in them."""
         if isinstance(self.value, cp.Expression | np.ndarray):
-            return self.value.shape
-        shapes = [self.member(key).shape() for key in self.keys()]
-        inner = (x[0] if len(set(x)) == 1 else None for x in zip(*shapes, strict=False))
-        return (len(shapes) if self.keys() == list(range(len(shapes))) else None, *inner)
+            return tuple(map(range, self.value.shape))
+        keys = self.keys()
+        spans = [self.member(key).spans() for key in keys]
+        inner = (x[0] if len(set(x)) == 1 else None for x in zip(*spans, strict=False))
+        own = range(keys[0], keys[-1] + 1) if keys else range(0)
+        return (own if len(own) == len(keys) else None, *inner)
 
     def _cast(self, value: Any) -> Any:
         if isinstance(value, cp.Variable | cp.Parameter):
             if value.id not in _symbol_names:
-                weakref.finalize(value, _symbol_names.pop, value.id)
-            _symbol_names[value.id] = self.name
+                for registry in (_symbol_names, _index_letters):
+                    weakref.finalize(value, registry.pop, value.id)
+            _symbol_names[value.id], _index_letters[value.id] = self.name, list(self.letters)
         if isinstance(value, cp.Expression):
             return value
         if isinstance(value, Mapping):
@@ -168,6 +188,12 @@ class Bindings:
         for key, value in given.items():
             self._add(key, value)
         defined = [x.formula for x in self._given.values() if isinstance(x, Definition)]
+        self._letters: dict[Any, list[tuple[str, ...]]] = defaultdict(list)
+        for node in sorted(
+            {x for x in walk(formulas + defined) if isinstance(x, sp.Indexed)}, key=str
+        ):
+            if all(isinstance(index, sp.Symbol | sp.Idx) for index in node.indices):
+                self._letters[node.base].append(tuple(map(str, node.indices)))
         for symbol in sorted(_shaped_symbols(formulas + defined), key=str):
             if self.has(symbol) and isinstance(table := self[symbol], Table):
                 self._measure(symbol, table)
@@ -192,7 +218,9 @@ class Bindings:
             as_it_is = isinstance(value, Definition) or (
                 isinstance(symbol, UndefinedFunction) and callable(value)
             )
-            self._found[symbol] = value if as_it_is else Table(symbol.name, value)
+            self._found[symbol] = (
+                value if as_it_is else Table(symbol.name, value, (), self._letters[symbol])
+            )
         return self._found[symbol]
 
     def _keys(self, symbol: Any) -> list[Any]:

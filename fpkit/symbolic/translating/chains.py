@@ -18,7 +18,7 @@ from fpkit.errors import DataError, FormError, ShapeError
 from fpkit.expressions import definite
 from fpkit.expressions.nodes import reshaped, unbroadcast
 from fpkit.linalg import dense
-from fpkit.symbolic.families import is_matrix, raw
+from fpkit.symbolic.families import Lone, is_matrix, raw
 from fpkit.symbolic.translating.points import Points
 from fpkit.symbolic.translating.sampler import Sampler
 from fpkit.symbolic.translating.translators import MatrixTranslator
@@ -41,9 +41,12 @@ def links_of(node: sp.Basic) -> tuple[list[sp.Basic], list[ChainLink]]:
     """A product's scalar factors, and its matrices from left to right."""
     if not is_matrix(node):
         return [node], []
+    if (modulus := _modulus(node)) is not None:
+        return modulus, [ChainLink(sp.Identity(1))]
     if isinstance(node, sp.Mul):
         parts = [links_of(factor) for factor in node.args]
-        return [x for part in parts for x in part[0]], [x for part in parts for x in part[1]]
+        links = [x for part in parts for x in part[1]]
+        return [x for part in parts for x in part[0]], _with_grams_inverted(links)
     if isinstance(node, sp.Adjoint | sp.Transpose | sp.adjoint | sp.transpose):
         conjugates = isinstance(node, sp.Adjoint | sp.adjoint)
         scalars, links = links_of(node.args[0])
@@ -58,6 +61,46 @@ def links_of(node: sp.Basic) -> tuple[list[sp.Basic], list[ChainLink]]:
         )
         return scalars * abs(node.exp), links * abs(node.exp)
     return [], [ChainLink(node)]
+
+
+def _modulus(node: sp.Basic) -> list[sp.Basic] | None:
+    """The scalar factors of |X Y|, or of its power, which SymPy writes as √(X X*) √(Y Y*)."""
+    product, exponent = node.args if isinstance(node, sp.MatPow) else (node, sp.S.One)
+    if not isinstance(product, sp.MatMul):
+        return None
+    factors = []
+    for root in (x for x in product.args if x.is_Matrix):
+        pair = root.args[0].args if isinstance(root, sp.MatPow) and root.exp == sp.S.Half else ()
+        if len(pair) != 2 or not root.args[0].is_MatMul or pair[1] != pair[0].conjugate():
+            return None
+        factors.append(pair[0])
+    if not factors[0].rows == factors[-1].cols == 1:
+        return None
+    modulus = raw(sp.Abs, raw(Lone, raw(sp.MatMul, *factors), sp.S.Zero, sp.S.Zero))
+    scalars = [x**exponent for x in product.args if not x.is_Matrix]
+    return [*scalars, modulus if exponent == 1 else raw(sp.Pow, modulus, exponent)]
+
+
+def _with_grams_inverted(links: list[ChainLink]) -> list[ChainLink]:
+    """SymPy writes (X Xᴴ)⁻¹ as X⁻ᴴ X⁻¹ if X is square, and likewise for a product X."""
+
+    def inverted(link: ChainLink) -> sp.Basic:
+        flip = sp.Adjoint if link.conjugated else sp.Transpose
+        return raw(flip, link.node) if link.transposed else link.node
+
+    def are_mirrored(left: ChainLink, right: ChainLink) -> bool:
+        if not (left.inverted and right.inverted) or inverted(left) == inverted(right):
+            return False
+        ours, theirs = (links_of(inverted(link))[1] for link in (left, right))
+        return [x.node for x in ours] == [x.node for x in reversed(theirs)]
+
+    for stop in range(1, len(links)):
+        pairs = zip(reversed(links[:stop]), links[stop:], strict=False)
+        if reach := [*(are_mirrored(*pair) for pair in pairs), False].index(False):
+            factors = map(inverted, reversed(links[stop - reach : stop + reach]))
+            gram = ChainLink(raw(sp.MatMul, *factors), inverted=True)
+            return [*links[: stop - reach], gram, *_with_grams_inverted(links[stop + reach :])]
+    return links
 
 
 class Chains:
@@ -105,7 +148,7 @@ class Chains:
         if is_fixed(matrix):
             sign, logarithm = np.linalg.slogdet(dense(matrix.value))
             return cp.Constant(logarithm + (0 if abs(sign - 1) < 1e-9 else np.log(sign + 0j)))
-        return cp.log_det(self._hermitian(matrix, node, "log det"))
+        return cp.log_det(self.hermitian(matrix, node, "log det"))
 
     def log_det_ratio(self, above: sp.Basic, below: sp.Basic, at: Points) -> cp.Expression | None:
         """log det(B + S) − log det(B) as a rate, if S is a sum of grams."""
@@ -117,7 +160,7 @@ class Chains:
             return None
         signal = self._root_of(reduce(operator.add, map(parts.get, left.elements())), False)
         return (
-            None if signal is None else rate(signal, self._hermitian(disturbance, below, "log det"))
+            None if signal is None else rate(signal, self.hermitian(disturbance, below, "log det"))
         )
 
     def _chain(self, links: list[ChainLink], at: Points) -> cp.Expression:
@@ -156,7 +199,7 @@ class Chains:
             except np.linalg.LinAlgError:
                 raise DataError(f"Cannot invert {link.node}: it is singular.") from None
         elif link.inverted:
-            value = ratio(np.eye(value.shape[0]), self._hermitian(value, link.node, "the inverse"))
+            value = ratio(np.eye(value.shape[0]), self.hermitian(value, link.node, "the inverse"))
         value = cp.conj(value) if link.conjugated and value.is_complex() else value
         return value.T if link.transposed else value
 
@@ -249,7 +292,7 @@ class Chains:
             (A, B), *_ = (x.args for x in matrix.args if type(x) is Ratio)
             if np.array_equal(dense(rest[0].value), identity):
                 return len(identity) - _real_trace(ratio(A, B + gram(A)))
-        matrix = self._hermitian(matrix, node, "the inverse")
+        matrix = self.hermitian(matrix, node, "the inverse")
         if matrix.is_real():
             return cp.tr_inv(matrix)
         return _real_trace(ratio(identity, matrix))
@@ -270,7 +313,7 @@ class Chains:
             return cp.Constant(power())
         return cp.CallbackParam(power, base.shape, complex=base.is_complex())
 
-    def _hermitian(self, matrix: cp.Expression, node: sp.Basic, what: str) -> cp.Expression:
+    def hermitian(self, matrix: cp.Expression, node: sp.Basic, what: str) -> cp.Expression:
         if not self.sampler.is_hermitian(matrix):
             raise FormError(
                 f"Cannot translate {what} of {node}, which is not Hermitian for all values. Check "

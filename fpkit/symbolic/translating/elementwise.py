@@ -7,10 +7,12 @@ from functools import reduce
 import cvxpy as cp
 import numpy as np
 import sympy as sp
+from scipy.special import erfcinv
 
 from fpkit.errors import DataError, FormError
 from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import dense
+from fpkit.symbolic.families import RealValued
 from fpkit.symbolic.translating.chains import is_fixed
 from fpkit.symbolic.translating.points import Entries, balanced, gathered, groups
 from fpkit.symbolic.translating.sampler import Sampler
@@ -121,7 +123,12 @@ def _computed(node: sp.Basic, parts: list[cp.Expression]) -> cp.Constant:
 
     def value(*numbers: complex) -> complex:
         exact = (int(x.real) if x == int(x.real) else x if x.imag else x.real for x in numbers)
-        return complex(node.func(*exact).evalf(17))
+        if isinstance(node, sp.erfcinv):  # which SymPy cannot evaluate
+            return np.nan if numbers[0].imag else complex(erfcinv(numbers[0].real))
+        try:
+            return complex(node.func(*exact).evalf(17))
+        except TypeError:
+            raise FormError(f"Cannot translate {node}: SymPy finds no number for it.") from None
 
     values = np.vectorize(value, otypes=[complex])(*(dense(part.value) + 0j for part in parts))
     if not np.isfinite(values).all():
@@ -131,7 +138,7 @@ def _computed(node: sp.Basic, parts: list[cp.Expression]) -> cp.Constant:
 
 _OF_COMPLEX: dict[type, Callable[[cp.Expression], cp.Expression]] = {
     sp.conjugate: lambda x: cp.conj(x) if x.is_complex() else x,
-    sp.re: lambda x: cp.real(x) if x.is_complex() else x,
+    **dict.fromkeys((sp.re, RealValued), lambda x: cp.real(x) if x.is_complex() else x),
     sp.im: lambda x: cp.imag(x) if x.is_complex() else cp.Constant(np.zeros(x.shape)),
     sp.Abs: cp.abs,
 }

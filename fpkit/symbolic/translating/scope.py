@@ -170,20 +170,24 @@ class Scope:
         """For each index that no sum binds, the axis of the array that it indexes."""
         outside = Points({})
         free = {x for x in self._needed(root) if not self.is_known(x, outside)}
-        lengths: dict[sp.Basic, set[int]] = {index: set() for index in free}
-        for index, length in self._uses(root, frozenset(free), ()):
-            lengths[index].add(length)
+        spans: dict[sp.Basic, set[range]] = {index: set() for index in free}
+        for index, span in self._uses(root, frozenset(free), ()):
+            spans[index].add(span)
         limits = []
         for index in sorted(free, key=str):
             if isinstance(index, sp.Idx) and index.upper is not None:
                 limits.append((index, index.lower, index.upper))
-            elif len(lengths[index]) > 1:
+            elif len(spans[index]) > 1:
+                ends = " and ".join(sorted(f"from {x.start} to {x.stop - 1}" for x in spans[index]))
                 raise ShapeError(
-                    f"The index {index} runs over axes of the lengths {sorted(lengths[index])}. "
+                    f"The index {index} runs over axes of the lengths "
+                    f"{sorted(map(len, spans[index]))}: {ends}. "
                     "Give its range with ForAll or Idx."
                 )
-            elif lengths[index]:
-                limits.append((index, sp.S.Zero, sp.Integer(min(lengths[index]) - 1)))
+            else:
+                limits += [
+                    (index, sp.Integer(x.start), sp.Integer(x.stop - 1)) for x in spans[index]
+                ]
         return limits
 
     def _needed(self, root: sp.Basic) -> frozenset[sp.Basic]:
@@ -196,8 +200,8 @@ class Scope:
 
     def _uses(
         self, root: sp.Basic, free: frozenset[sp.Basic], within: tuple[Definition, ...]
-    ) -> Iterator[tuple[sp.Basic, int]]:
-        """Pairs of an index and the length of an axis at which it stands alone."""
+    ) -> Iterator[tuple[sp.Basic, range]]:
+        """Pairs of an index and the range of an axis at which it stands alone."""
         for node in walk([root]) if free else ():
             pairs: list[tuple[Any, Any]] = []
             if isinstance(node, sp.matrices.expressions.matexpr.MatrixElement):
@@ -207,14 +211,16 @@ class Scope:
                 pairs = [(a, length) for (a, b, _), length in ends if b == a + 1]
             elif isinstance(node, sp.Indexed) and self.bindings.has(node):
                 if isinstance(found := self.bindings[node], Table):
-                    pairs = list(zip(node.indices, found.shape(), strict=False))
+                    pairs = list(zip(node.indices, found.spans(), strict=False))
                 elif found not in within:
                     names = dict(zip(found.indices, node.indices, strict=False))
                     inner = self._uses(found.formula, frozenset(names), (*within, found))
                     pairs = [(names[index], length) for index, length in inner]
             for index, length in pairs:
-                if index in free and length is not None:
-                    yield index, self.one(sp.sympify(length), Points({}))
+                if index in free and isinstance(length, range):
+                    yield index, length
+                elif index in free and length is not None:
+                    yield index, range(self.one(sp.sympify(length), Points({})))
 
 
 def _entries(symbol: sp.Basic, table: Table, indices: list[Array], count: int) -> Entries:

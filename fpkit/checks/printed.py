@@ -1,0 +1,82 @@
+"""Run the code that `explain` prints."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fpkit.checks.report import Check, flaws_of
+from fpkit.errors import FormError
+from fpkit.expressions.calculus import Evaluator
+from fpkit.linalg import Array
+from fpkit.reading.feasible import FEASIBLE, Constraints
+from fpkit.reading.model import Model, read
+from fpkit.solver.api import solve
+
+NAME = "the printed algorithm"
+#: Relative to the objective's scale. A subproblem is solved to about 1e-8.
+FALL_TOLERANCE, GAIN_TOLERANCE = 1e-6, 1e-5
+#: The code is written in plain loops, and is run for at most this many real unknowns.
+_MOST_UNKNOWNS = 300
+_ITERATIONS = 2
+
+
+def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) -> Check:
+    """From the point, if that is feasible, and from the solver's answer. No value is changed."""
+    from fpkit.symbolic.explain import explain  # SymPy is slow to import
+
+    if (model := read(problem)).layout.size > _MOST_UNKNOWNS:
+        return Check(NAME, None, {}, f"It is run for up to {_MOST_UNKNOWNS} real unknowns.")
+    page = explain(problem, curvature=curvature)
+    try:
+        source = page.code()
+    except FormError as refusal:
+        return Check(NAME, None, {}, str(refusal))
+    module: dict[str, Any] = {}
+    exec(source, module)
+    constraints = Constraints(model.layout, model.region, list(model.constraints))
+
+    def run(start: Array, iterations: int) -> tuple[Array, float, float]:
+        """The gains, the error in the last value, and by how much the last point is infeasible."""
+        values = {v.name(): x for v, x in model.layout.by_variable(start).items()}
+        with warnings.catch_warnings(action="ignore"):
+            found, history = module["solve"](page.data, values, iterations)
+        for variable in model.layout.variables:
+            model.layout.value(variable, start := start.copy())[...] = found[variable.name()]
+        there = Evaluator(model.layout).at(start)
+        scale = there.sensitivity(model.objective) + abs(history[0]) or 1.0
+        error = abs(there.number(model.objective) - history[-1]) / scale
+        return model.sense * np.diff(history) / scale, error, constraints.violation_at(start)
+
+    runs = [run(point, _ITERATIONS)] if constraints.violation_at(point) <= FEASIBLE else []
+    gain = 0.0
+    if (answer := _answer(problem, model, seed)) is not None:
+        runs.append(run(answer, 1))
+        gain = float(runs[-1][0][0])
+    if not runs:
+        return Check(NAME, None, {}, "No feasible start is known.")
+    gains, errors, misses = zip(*runs, strict=True)
+    fall, error, miss = -np.concatenate(gains).min(initial=0.0), np.max(errors), np.max(misses)
+    may_jump = "local_step" in module or not model.region.is_convex  # to a higher peak
+    flaws = flaws_of(
+        {
+            "it falls": not fall <= FALL_TOLERANCE,
+            "it leaves a stationary point": gain > GAIN_TOLERANCE and not may_jump,
+            "its objective is not the problem's": not error <= FALL_TOLERANCE,
+            "it leaves the feasible set": not miss <= 100 * FEASIBLE,
+        }
+    )
+    return Check(NAME, not flaws, {"fall": abs(fall), "gain at the answer": gain}, flaws)
+
+
+def _answer(problem: cp.Problem, model: Model, seed: int) -> Array | None:
+    """A stationary point, if the solver finds one."""
+    twin = cp.Problem(problem.objective, [c.copy() for c in problem.constraints])
+    before = [(variable, variable.value) for variable in twin.variables()]
+    try:
+        is_stationary = solve(twin, seed=seed, tol=1e-7).status == cp.OPTIMAL
+        return model.layout.complete() if is_stationary else None
+    finally:
+        for variable, value in before:
+            variable.save_value(value)
