@@ -291,3 +291,15 @@ def test_a_covariance_is_semidefinite(sign):
     assert cp.Problem(cp.Minimize(X[0, 1]), constraints).solve(cp.CLARABEL) == pytest.approx(-1)
     with pytest.raises(fp.FormError, match="not Hermitian"):
         fp.from_sympy(sign(Q), {Q: cp.Variable((2, 2))})
+
+
+def test_many_grams_behind_one_channel_are_joined(rng):
+    H, V, (i, j) = fp.MatrixFamily("H", 2, 3), fp.MatrixFamily("V", 3, 1), sp.symbols("i j")
+    heard, c = H[i] * V[i, j], sp.IndexedBase("c")
+    total = fp.MatrixSum(c[i] * heard * heard.adjoint(), (i, 0, 1), (j, 0, 19), where=sp.Ne(i, j))
+    channels, beams = gaussian(rng, 2, 2, 3), gaussian(rng, 2, 20, 3)
+    variables = [[cp.Variable(3, complex=True, value=x) for x in own] for own in beams]
+    found = fp.from_sympy(total, {H: channels, V: variables, c: [2, 3]})
+    columns = [(2 + a, channels[a] @ beams[a, b]) for a in range(2) for b in range(20) if a != b]
+    assert found.value == pytest.approx(sum(w * np.outer(x, x.conj()) for w, x in columns))
+    assert len(found.args) == 2

@@ -207,6 +207,8 @@ conjugate = partial(flip, transposed=False, conjugated=True)
 
 def gram(node: Node) -> Node:
     """X Xᴴ."""
+    if node.op == "dot" and node.args[-1].op == "hstack":
+        return add(*(gram(product(*node.args[:-1], part)) for part in node.args[-1].args))
     if node.shape[0] == 1:
         return energy(node)
     if node.op == "identity":

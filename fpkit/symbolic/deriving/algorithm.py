@@ -143,7 +143,7 @@ class Numbering:
         rolling, name = self.rolling, "arg max" if problem.sense > 0 else "arg min"
         objective = rolling.one(problem.objective)
         constraints = [Statement("subject to", x) for x in rolling.each(problem.relations)]
-        written = (rolling.written[x] for x in problem.block.families if x in rolling.written)
+        written = (rolling.one(next(iter(x.members.values()))) for x in problem.block.families)
         return [Statement(name, objective, problem.is_convex, *map(owner, written)), *constraints]
 
 

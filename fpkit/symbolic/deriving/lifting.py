@@ -127,6 +127,10 @@ class Lifting:
             return self.entry(node.args[position], origin - int(starts[position]))
         if type(node) is MulExpression:
             return self._combination(node, place)
+        if type(node) is cp.cumsum and 1 <= node.ndim <= 2 and node.axis is not None:
+            stride, length = (1, node.shape[0])[node.axis % node.ndim], node.shape[node.axis]
+            places = range(place - place // stride % length * stride, place + 1, stride)
+            return al.add(*(self.entry(node.args[0], k) for k in places))
         if isinstance(node, Rates):
             return self._user(node, place)
         if isinstance(node, Elementwise) or type(node) in _ENTRYWISE:

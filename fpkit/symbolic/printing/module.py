@@ -112,7 +112,7 @@ class Module:
                 yield f"{INDENT}found |= {{{entries}}}"
         yield f"{INDENT}for name in start:"
         yield f"{2 * INDENT}found[name] = np.reshape(found[name], np.shape(start[name]), order='F')"
-        yield f"{INDENT}return found, np.array(history)"
+        yield f"{INDENT}return found, np.real(history)"
 
     def _steps(self, steps: list[Statement], indent: str) -> Iterator[str]:
         fresh: set[sp.Basic] = set()

@@ -200,7 +200,8 @@ class NumPy:
         if not (code := self.legend.calls[node.func]):
             raise FormError(f"{node.func} has settings that the derivation does not show.")
         is_value = code.startswith("cp.") and self.module(node) == "np"
-        return code.format(*map(self.of, node.args)) + ".value" * is_value, ATOM
+        call = code.format(*map(self.of, node.args))
+        return f"np.sum({call}.value)" if is_value else call, ATOM
 
     def _extreme(self, node: sp.Basic) -> Written:
         name = "min" if isinstance(node, sp.Min | Minimum) else "max"

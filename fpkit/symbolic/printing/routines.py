@@ -97,6 +97,8 @@ def convex_step(subproblem: Any, *variables: Any) -> list[Any]:
     problem = subproblem(*grouped(unknowns, variables))
     sense = 1 if isinstance(problem.objective, cp.Maximize) else -1
     before = problem.objective.value
+    for unknown in problem.variables():  # some atoms fail to compile if there are values
+        unknown.value = None
     try:
         with warnings.catch_warnings(action="ignore"):
             loss = sense * (before - problem.solve(cp.CLARABEL))

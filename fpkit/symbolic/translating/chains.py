@@ -19,9 +19,12 @@ from fpkit.expressions import definite
 from fpkit.expressions.nodes import reshaped, unbroadcast
 from fpkit.linalg import dense
 from fpkit.symbolic.families import Lone, is_matrix, raw
-from fpkit.symbolic.translating.points import Points
+from fpkit.symbolic.translating.points import Points, groups
 from fpkit.symbolic.translating.sampler import Sampler
 from fpkit.symbolic.translating.translators import MatrixTranslator
+
+#: From this many summands on, grams that share a channel are joined.
+_MANY_GRAMS = 32
 
 
 class ChainLink(NamedTuple):
@@ -70,10 +73,10 @@ def _modulus(node: sp.Basic) -> list[sp.Basic] | None:
         return None
     factors = []
     for root in (x for x in product.args if x.is_Matrix):
-        pair = root.args[0].args if isinstance(root, sp.MatPow) and root.exp == sp.S.Half else ()
-        if len(pair) != 2 or not root.args[0].is_MatMul or pair[1] != pair[0].conjugate():
+        is_root = isinstance(root, sp.MatPow) and root.exp == sp.S.Half and root.base.is_MatMul
+        if not is_root or root.base.args[1:] != (root.base.args[0].conjugate(),):
             return None
-        factors.append(pair[0])
+        factors.append(root.base.args[0])
     if not factors[0].rows == factors[-1].cols == 1:
         return None
     modulus = raw(sp.Abs, raw(Lone, raw(sp.MatMul, *factors), sp.S.Zero, sp.S.Zero))
@@ -162,6 +165,25 @@ class Chains:
         return (
             None if signal is None else rate(signal, self.hermitian(disturbance, below, "log det"))
         )
+
+    def joined_grams(self, node: sp.Basic, points: Points) -> list[cp.Expression] | None:
+        """Σ_j H X_j X_jᴴ Hᴴ as one gram of H [X_1 X_2 …] for each H; None if it is no such sum."""
+        scalars, links = links_of(node)
+        half, symbols = len(links) // 2, self.matrices.scope.symbols
+        if points.size < _MANY_GRAMS or half < 2 or any(link.inverted for link in links):
+            return None
+        if 2 * self._mirrored(links, next(points.each())) != len(links):
+            return None
+        *left, inner = links[:half]
+        outer = frozenset().union(*map(symbols, [*scalars, *(link.node for link in left)]))
+        (shared, which), found = points.distinct(outer), []
+        for at, rows in zip(shared.each(), groups(which), strict=True):
+            own, members = points.take(rows).distinct(symbols(inner.node))
+            if (key := ("joined", inner, own.key(), members.tobytes())) not in self._done:
+                blocks = [self._chain([inner], point) for point in own.each()]
+                self._done[key] = cp.hstack([blocks[member] for member in members])
+            found.append(self._scaled(scalars, gram(self._chain(left, at) @ self._done[key]), at))
+        return found
 
     def _chain(self, links: list[ChainLink], at: Points) -> cp.Expression:
         """The product, in which Aᴴ B⁻¹ A is a ratio, and which is a gram if it is X Xᴴ."""

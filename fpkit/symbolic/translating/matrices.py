@@ -103,6 +103,9 @@ class Matrices:
             body, limits, condition = ranging(node)
             points, _ = self.scope.expanded(limits, condition, at)
             for branch, rows in self.scope.nonzero(body, points):
+                if (grams := self.chains.joined_grams(branch, points.take(rows))) is not None:
+                    yield from grams
+                    continue
                 for point in points.take(rows).each():
                     yield from self._summands(branch, point)
         else:

@@ -6,9 +6,10 @@ almost nowhere, so random points decide. Any other atom counts as one more unkno
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from fpkit.atoms import HermitianAtom
+from fpkit.atoms import Gram, HermitianAtom
 from fpkit.expressions.definite import ASYMMETRY, is_hermitian
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import EPS, Array, adjoint, dense, hermitian_part
@@ -32,6 +33,10 @@ class Sampler:
     def is_hermitian(self, node: cp.Expression) -> bool:
         if node.shape[0] != node.shape[1]:
             return False
+        if type(node) is AddExpression:  # grams are so by their form, and may be large
+            others = [part for part in node.args if type(part) is not Gram]
+            if len(others) < len(node.args) and all(x.shape == node.shape for x in others):
+                return not others or self.is_hermitian(sum(others[1:], others[0]))
         return self._vanishes([x - adjoint(x) for x in self._at_two_points(node)], node)
 
     def _vanishes(self, flaws: list[Array], node: cp.Expression) -> bool:
