@@ -129,8 +129,8 @@ class Lifting:
             return self._combination(node, place)
         if type(node) is cp.cumsum and 1 <= node.ndim <= 2 and node.axis is not None:
             stride, length = (1, node.shape[0])[node.axis % node.ndim], node.shape[node.axis]
-            places = range(place - place // stride % length * stride, place + 1, stride)
-            return al.add(*(self.entry(node.args[0], k) for k in places))
+            earlier = range(place - place // stride % length * stride, place + 1, stride)
+            return al.add(*(self.entry(node.args[0], k) for k in earlier))
         if isinstance(node, Rates):
             return self._user(node, place)
         if isinstance(node, Elementwise) or type(node) in _ENTRYWISE:
