@@ -27,6 +27,8 @@ SIGN_DRAWS = 64
 #: From this many antennas on, beamformers are sought in the span of their channels, if that has at
 #: most this share of the dimensions. It is not looked for with over so many rows for each antenna.
 SPAN_ANTENNAS, SPAN_SHARE, SPAN_ROWS = 16, 0.5, 2
+#: A fused stage is cheap in the antennas, so for a plain sum the rewriting pays only from here on.
+SPAN_ANTENNAS_IN_SUMS = 48
 #: Where rates keep their own bounds, MM steps come before SQP if a Jacobian takes so many numbers.
 #: Above the second, they never hand over to it while they gain.
 HEAVY_JACOBIAN, MM_ONLY_LOAD = 1e6, 1e7

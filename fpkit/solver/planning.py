@@ -107,7 +107,9 @@ def for_programs(model: Model, options: Options) -> Model:
     is_ours = (
         options.algorithm == "auto" and options.step in ("auto", "weighted") and not options.solver
     )
-    return in_span(model) if is_ours and options.max_iters else model
+    antennas = max((1, *variable.shape[:1])[-1] for variable in model.layout.variables)
+    pays = antennas >= tuning.SPAN_ANTENNAS_IN_SUMS or not model.is_plain_sum
+    return in_span(model) if is_ours and options.max_iters and pays else model
 
 
 def _rooted(model: Model, options: Options) -> Model:

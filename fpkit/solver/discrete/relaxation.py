@@ -49,7 +49,9 @@ class Relaxation:
 
     def solutions(self, given: Array) -> Array:
         """Those from all starts, the best first. Raises `Infeasible` if it is proved so."""
-        sharing = 1 if self.method.takes_batches else tuning.STARTS_FOR_EACH_RELAXATION
+        is_small = isinstance(self.method, ProgramMethod) and self.method.structure.linearises
+        is_cheap = is_small and self.method.takes_batches
+        sharing = 1 if is_cheap else tuning.STARTS_FOR_EACH_RELAXATION
         options = replace(self.options, starts=-(-self.options.starts // sharing))
         climbs = Climbs(self.method, plateaus_of(self.model), options, self.clock, None)
         climbs.run(given)
