@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.checks.report import Check, flaws_of
-from fpkit.errors import FormError
+from fpkit.errors import FormError, FPError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.linalg import Array
 from fpkit.reading.feasible import FEASIBLE, Constraints
@@ -41,6 +41,7 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
         """The gains, the error in the last value, and by how much the last point is infeasible."""
         values = {v.name(): x for v, x in model.layout.by_variable(start).items()}
         with warnings.catch_warnings(action="ignore"):
+            warnings.filterwarnings("error", "The subproblem was not solved")
             found, history = module["solve"](page.data, values, iterations)
         for variable in model.layout.variables:
             model.layout.value(variable, start := start.copy())[...] = found[variable.name()]
@@ -49,11 +50,17 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
         error = abs(there.number(model.objective) - history[-1]) / scale
         return model.sense * np.diff(history) / scale, error, constraints.violation_at(start)
 
-    runs = [run(point, _ITERATIONS)] if constraints.violation_at(point) <= FEASIBLE else []
-    gain = 0.0
-    if (answer := _answer(problem, model, seed)) is not None:
-        runs.append(run(answer, 1))
-        gain = float(runs[-1][0][0])
+    answer, runs = _answer(problem, model, seed), []
+    try:
+        if constraints.violation_at(point) <= FEASIBLE:
+            runs.append(run(point, _ITERATIONS))
+        if answer is not None:
+            runs.append(run(answer, 1))
+    except UserWarning:
+        return Check(NAME, None, {}, "CVXPY did not solve its subproblem.")
+    except (ArithmeticError, TypeError, ValueError, cp.error.DCPError) as error:
+        return Check(NAME, False, {}, f"its code stopped: {' '.join(str(error).split())[:200]}")
+    gain = 0.0 if answer is None else float(runs[-1][0][0])
     if not runs:
         return Check(NAME, None, {}, "No feasible start is known.")
     gains, errors, misses = zip(*runs, strict=True)
@@ -77,6 +84,8 @@ def _answer(problem: cp.Problem, model: Model, seed: int) -> Array | None:
     try:
         is_stationary = solve(twin, seed=seed, tol=1e-7).status == cp.OPTIMAL
         return model.layout.complete() if is_stationary else None
+    except FPError:
+        return None
     finally:
         for variable, value in before:
             variable.save_value(value)

@@ -69,6 +69,10 @@ class Surrogate:
             raise OptionError("Only what fp.surrogate returns can be updated.")
         vars(self).update(self._source.touched(Chosen({}))._asdict())
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the bound alone."""
+        return vars(self) | {"_source": None}
+
     def _of_a_problem(self) -> "_Origin":
         if not isinstance(self._source, _Origin):
             raise OptionError("Only the bound on a problem, an objective or a scalar has this.")

@@ -10,6 +10,9 @@ from fpkit import DataError, ShapeError
 from fpkit.isac.network import Array, Network, numbers
 
 _ROLES = ("cell", "user", "station", "rx", "tx")
+#: Names for an axis that holds the real and the imaginary part, and for one of paths.
+_PARTS = ("part", "parts", "complex", "reim", "re_im", "real_imag", "iq")
+_PATHS = ("path", "paths", "tap", "taps", "ray", "rays", "cluster", "clusters")
 
 #: What to take along each axis: one index, or several along an axis that has a meaning.
 Selection = Mapping[str, int | slice | Sequence[int]]
@@ -28,12 +31,14 @@ def from_channels(
     Parameters
     ----------
     channels : array_like
-        Lists of equal arrays, such as one for each station, count as leading axes.
+        A user receives H W, with no conjugate. Lists of equal arrays, such as one for each
+        station, count as leading axes.
     axes : str or sequence of str
         The name of each axis. ``"user"``, ``"station"``, ``"rx"`` (a user's antennas) and ``"tx"``
         (a station's) have a meaning, and so has ``"cell"`` if users are grouped by cell. One that
-        is left out has length one, as have trailing axes that MATLAB dropped. An axis of any
-        other name must have length one, or be in `select`.
+        is left out has length one, as have trailing axes that MATLAB dropped. ``"part"``
+        holds the real and the imaginary part. An axis of any other name must have length one, or
+        be in `select`.
     serving : sequence of int, optional
         Each user's station. By default the users are shared out evenly, in order.
     select : mapping, optional
@@ -65,7 +70,11 @@ def from_channels(
         raise DataError(f"select names {unknown[0]!r}; expected one of the axes {names}.")
     array = array.reshape(array.shape + (1,) * (len(names) - array.ndim))
     for axis, name in reversed(list(enumerate(names))):
-        if name in select or name not in _ROLES:
+        if name in _PARTS and name not in select and array.shape[axis] == 2:
+            if np.imag(array).any():
+                raise DataError(f"The axis {name!r} must hold real numbers, but they are complex.")
+            array = array.take(0, axis) + 1j * array.take(1, axis)
+        elif name in select or name not in _ROLES:
             array = array.take(_indices(name, array.shape[axis], select.get(name)), axis)
     names = [name for name in names if name in _ROLES]
     names += [role for role in _ROLES if role not in names]
@@ -90,10 +99,18 @@ def axis_names(axes: str | Sequence[str]) -> list[str]:
 
 def _indices(name: str, length: int, chosen: int | slice | Sequence[int] | None) -> Array:
     """A list of indices for an axis that stays, and a single one for an axis that goes."""
+    if chosen is None and length > 1 and name in _PATHS:
+        raise ShapeError(
+            f"The axis {name!r} has length {length}. A channel is the sum over its paths, each "
+            "turned by exp(−2πj f τ) for its delay τ, and one path alone is another channel. Form "
+            "that sum at your frequency f first."
+        )
     if chosen is None and length > 1:
         raise ShapeError(
             f"The axis {name!r} has length {length}; expected one of {_ROLES}, or a choice such "
             f"as --select {name}=0, which is select={{{name!r}: 0}} in Python."
+            + " If it holds real and imaginary parts, call it 'part' instead."
+            * (length == 2)
         )
     if isinstance(chosen, slice):
         indices = np.arange(length)[chosen] if chosen.step != 0 else np.arange(0)

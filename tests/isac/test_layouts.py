@@ -1,8 +1,10 @@
 """Channel files as people save them: other names, other axes, structs and Octave's text."""
 
 import warnings
+import zipfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -153,7 +155,7 @@ def test_a_near_miss_is_pointed_out(load, extra, message):
         ({"power": 1, "noise_dbm": -80}, "--noise-dbm. Did you mean noise_dbm"),
         ({"Pmax": 1, "noise": 1}, "--power-dbm. Did you mean Pmax"),
         ({"Power": 1, "POWER": 2, "noise": 1}, "Power and POWER could each be power"),
-        ({"power": 1, "Noise": -80}, "not dBm. Here noise is its Noise"),
+        ({"power": 1, "Noise": -80}, "not dBm. The file.s Noise was read as noise"),
     ],
 )
 def test_a_refusal_suggests_what_was_meant(load, levels, message):
@@ -199,7 +201,7 @@ def test_a_cut_in_octaves_text_never_changes_a_number(tmp_path):
             ArrayFile(tmp_path / "a")
 
 
-@pytest.mark.parametrize("start", [b"Octave-1-L\0", b"\x1f\x8b\x08", b"\x89HDF\r\n\x1a\n", b"1 2"])
+@pytest.mark.parametrize("start", [b"Octave-1-L\0", b"\x1f\x8b\x08", b"no numbers"])
 def test_other_formats_get_the_way_out(tmp_path, start):
     (tmp_path / "a.mat").write_bytes(start)
     with pytest.raises(fp.DataError, match="save -v7"):
@@ -216,3 +218,74 @@ def test_sample_files(name, objective):
         network = isac.load_network(case(f"files/{name}.mat"))
     assert len(doubts) == (name == "stray_beta")
     assert isac.solve(network).result.value == pytest.approx(objective, abs=0.005)
+
+
+CHANNELS = np.array([[1.5 + 2j, -0.25 - 1e-3j, 3], [0.5j, 2, -1 + 1.25j]])
+TEXTS = [
+    " (1.5+2j), (-2.5e-01-1e-03j), (3+0j)\n (0+0.5j), (2+0j), (-1+1.25j)\n",
+    "1.5+2i,-0.25-0.001i,3\r\n\r\n0+0.5i,2,-1+1.25i\r\n,,\r\n",
+    "% from disp\n  1.5 + 2.0i  -0.25 - 0.001i  3 + 0i\n  0 + 0.5i  2 + 0i  -1 + 1.25i\n",
+    "\ufeffa;b;c\n1,5+2i;-0,25-0,001i;3;\n0,5i;2;-1+1,25i;\n",
+    "1,5+2i\t-0,25-0,001i\t3\n0,5i\t2\t-1+1,25i",
+    "1,5+2i -0,25+-0,001i 3\n0,5i 2 -1+1,25i",
+    '"1,5+2i","-0,25-0,001i",3\n"0,5i",2,"-1+1,25i"',
+    ",0,1,2\n0,(1.5+2j),(-0.25-0.001j),(3+0j)\n1,0.5j,(2+0j),(-1+1.25j)\n",
+    "0,1,2\n(1.5+2j),(-0.25-0.001j),(3+0j)\n0.5j,(2+0j),(-1+1.25j)\n",
+]
+
+
+def rows_in(path, **options):
+    options = {"axes": "user tx", "power_dbm": 0, "noise_dbm": 0} | options
+    return np.vstack([user[0] for user in isac.load_network(path, **options).H[0]])
+
+
+@pytest.mark.parametrize("text", TEXTS)
+def test_a_matrix_as_people_save_it(tmp_path, text):
+    (path := tmp_path / "a.csv").write_bytes(text.encode())
+    assert np.array_equal(rows_in(path), CHANNELS)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1.5,2\n3.5\n1,2.5", "1 entries in line 2"),
+        ("1.5,,2\n3,4.5,5", "'' in line 1"),
+        ("1,25\n0,75", "decimal commas"),
+        ("user,a,b\n1,0.5,2\n2,0.1,3", "counts the rows"),
+        ("re_1,im_1\n0.5,2\n0.1,3", "imaginary parts"),
+    ],
+)
+def test_a_doubtful_table_is_refused(tmp_path, text, message):
+    (path := tmp_path / "a.csv").write_text(text)
+    with pytest.raises(fp.DataError, match=message):
+        rows_in(path)
+
+
+def test_plain_hdf5_keeps_its_order_of_axes(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["data/channel"] = CHANNELS
+    assert np.array_equal(rows_in(path, key="data.channel"), CHANNELS)
+
+
+def test_axes_of_parts_and_of_paths(tmp_path):
+    np.save(path := tmp_path / "a.npy", np.stack([CHANNELS.real, CHANNELS.imag], axis=1))
+    assert np.array_equal(rows_in(path, axes="user part tx"), CHANNELS)
+    for name, message in (("other", "imaginary parts, call it 'part'"), ("path", "sum over")):
+        with pytest.raises(fp.ShapeError, match=message):
+            rows_in(path, axes=f"user {name} tx")
+
+
+def test_one_of_several_cells_is_picked(tmp_path):
+    cells = np.empty((1, 3), object)
+    cells[0] = [np.ones((5, 2)), CHANNELS.T, np.ones((4, 2))]
+    scipy.io.savemat(path := tmp_path / "a.mat", {"H": cells})
+    assert np.array_equal(rows_in(path, axes="size tx user", select={"size": 1}), CHANNELS)
+    with pytest.warns(UserWarning, match="read as 3 users"):
+        isac.load_network(path, power_dbm=0, noise_dbm=0)
+
+
+def test_an_archive_of_pytorch_is_named(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "a.pt", "w") as archive:
+        archive.writestr("a/data.pkl", b"")
+    with pytest.raises(fp.DataError, match="PyTorch"):
+        rows_in(path)

@@ -1,4 +1,4 @@
-"""Named arrays in the files of NumPy, MATLAB and Octave.
+"""Named arrays in the files of NumPy, MATLAB and Octave, in HDF5, and as text.
 
 Nothing is ever unpickled, and sizes are checked from the headers before data are loaded.
 """
@@ -17,7 +17,7 @@ import numpy as np
 import scipy.io
 
 from fpkit import DataError, FPError
-from fpkit.isac.files import matlab, octave
+from fpkit.isac.files import matlab, octave, tables
 from fpkit.isac.files.values import Value, Variable, check_size, dense, fields, size_of, summary
 from fpkit.isac.network import Array
 
@@ -31,7 +31,7 @@ class ArrayFile:
     Attributes
     ----------
     variables : dict
-        What the file holds at its top level. The one array of a .npy file is called "H".
+        What the file holds at its top level. The one array of a .npy or text file is called "H".
     drops_axes : bool
         Whether the program that wrote it drops trailing axes of length one.
     unopened : list of FPError
@@ -40,7 +40,7 @@ class ArrayFile:
 
     def __init__(self, path: str | Path) -> None:
         self.kind, reader = _format_of(path)
-        self.drops_axes = not self.kind.startswith(".np")
+        self.drops_axes = self.kind.startswith(("MATLAB", "Octave"))
         self.unopened: list[FPError] = []
         with self._reading():
             self.variables = dict(reader(Path(path)))
@@ -109,17 +109,17 @@ def _format_of(path: str | Path) -> tuple[str, Callable[[Path], Iterator[tuple[s
         return "Octave text", octave.text_variables
     if start.startswith(b"MATLAB"):
         raise DataError("is truncated; expected a whole MATLAB file.")
-    others = {
-        b"Octave-1-": "in Octave's binary format",
-        b"\x1f\x8b": "gzipped",
-        _HDF5: "plain HDF5",
-    }
+    if start.startswith(_HDF5):
+        return "HDF5", partial(matlab.hdf5_variables, is_plain=True)
+    if tables.is_table(start):
+        return "text", tables.table_variables
+    others = {b"Octave-1-": "in Octave's binary format", b"\x1f\x8b": "gzipped"}
     kind = next(
         (name for mark, name in others.items() if start.startswith(mark)), "of another kind"
     )
     raise DataError(
         f"is {kind if start else 'empty'}; expected .npz, .npy, MATLAB's .mat of version 5 to 7.3, "
-        "or Octave's text. In Octave or MATLAB, write it with save -v7."
+        "HDF5, Octave's text or a table of numbers. In Octave or MATLAB, write it with save -v7."
     )
 
 
@@ -135,6 +135,14 @@ def _npz_variables(path: Path) -> Iterator[tuple[str, Variable]]:
 
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.namelist() if member.endswith(".npy")]
+        is_pytorch = any(member.endswith("data.pkl") for member in archive.namelist())
+    if is_pytorch and not members:
+        raise DataError(
+            "is an archive of PyTorch, which only unpickling could open. Save the tensor with "
+            "np.save(file, tensor.numpy())."
+        )
+    if not members:
+        raise DataError("is a zip archive without arrays; expected one that np.savez wrote.")
     for member in members:
         yield member[:-4], _numpy_variable(member[:-4], partial(opened, member))
 

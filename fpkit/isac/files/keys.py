@@ -74,8 +74,8 @@ class Keys:
 
     def renamed(self) -> str:
         """A sentence for the keys that the file spells otherwise, since errors name the key."""
-        pairs = [f"{key} is its {name}" for key, name in self.names.items() if key != name]
-        return f"Here {', '.join(pairs)}. " if pairs else ""
+        pairs = [f"{name} was read as {key}" for key, name in self.names.items() if key != name]
+        return f"The file's {', and '.join(pairs)}. " if pairs else ""
 
     def _channels(self, wanted: str) -> str:
         """A variable of that name; or else the one field that has it, or H in such a struct."""

@@ -1,4 +1,4 @@
-"""MATLAB's files: versions 5 to 7 through SciPy, and version 7.3 through h5py."""
+"""MATLAB's files: versions 5 to 7 through SciPy, and 7.3 through h5py, as plain HDF5 is."""
 
 import os
 import struct
@@ -70,18 +70,23 @@ def _unpacked_lengths(file: BinaryIO) -> Iterator[int]:
         file.seek(following)
 
 
-def hdf5_variables(path: Path) -> Iterator[tuple[str, Variable]]:
+def hdf5_variables(path: Path, is_plain: bool = False) -> Iterator[tuple[str, Variable]]:
+    """MATLAB stores its axes in reverse. A plain file has them in the order that h5py shows."""
+
     def load(key: str) -> Value:
         with h5py.File(path, "r") as file:
-            return _Hdf5Variable(key).value(file[key])
+            return _Hdf5Variable(key, is_plain).value(file[key])
 
     with h5py.File(path, "r") as file:
         for key, node in _members(file).items():
+            if "OCTAVE_NEW_FORMAT" in node.attrs:
+                raise DataError("is in Octave's HDF5 format. Write it with save -v7.")
             if not isinstance(node, h5py.Dataset):
                 yield key, Variable("struct", partial(load, key), True)
                 continue
             is_cell = bool(h5py.check_ref_dtype(node.dtype))
-            size = "0×0" if node.attrs.get("MATLAB_empty", 0) else size_of(node.shape[::-1])
+            shape = node.shape if is_plain else node.shape[::-1]
+            size = "0×0" if node.attrs.get("MATLAB_empty", 0) else size_of(shape)
             size = "text" if _is_text(node) else size + " cell" * is_cell
             yield key, Variable(size, partial(load, key), is_cell)
 
@@ -99,8 +104,8 @@ def _members(group: h5py.Group) -> dict[str, h5py.HLObject]:
 class _Hdf5Variable:
     """Loads one variable, and counts the entries of all its parts against the limit."""
 
-    def __init__(self, key: str) -> None:
-        self.key, self.entries = key, 0
+    def __init__(self, key: str, is_plain: bool) -> None:
+        self.key, self.is_plain, self.entries = key, is_plain, 0
 
     def value(self, node: h5py.HLObject, depth: int = 0) -> Value:
         if depth > _DEEPEST:
@@ -120,7 +125,7 @@ class _Hdf5Variable:
         if node.attrs.get("MATLAB_empty", 0):
             return np.zeros((0, 0))
         self._count(node.size * max(node.dtype.itemsize // 16, 1))
-        array = np.asarray(node[()]).T  # MATLAB's axes are stored in reverse
+        array = np.asarray(node[()]) if self.is_plain else np.asarray(node[()]).T
         if h5py.check_ref_dtype(node.dtype):
             return cell_array(
                 [self.value(node.file[at], depth + 1) for at in array.flat], array.shape

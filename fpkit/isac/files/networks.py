@@ -48,7 +48,7 @@ def load_network(
     power_dbm: ArrayLike | None = None,
     noise_dbm: ArrayLike | None = None,
 ) -> Network:
-    """Read a network from a .npz or .npy file, a MATLAB file or Octave's text format.
+    """Read a network from a file of NumPy, MATLAB or Octave, from HDF5, or from a table of text.
 
     Keys match in any letter case, and may be the fields of a struct. Whatever may have been
     misread, such as an ambiguous shape or a misspelt key, raises a warning.
@@ -85,7 +85,7 @@ def load_network(
                 network = Network(H, streams=streams, **_fields(found, len(H)), **given)
             else:
                 names = axis_names(axes)
-                H = _with_axes(keys.names["H"], H, names, file.drops_axes)
+                H = _with_axes(keys.names["H"], H, names, select or {}, file.drops_axes)
                 layout: dict[str, Any] = {"select": select, "serving": serving}
                 cells = len(from_channels(H, names, **layout, power=1, noise=1).H)
                 settings = _fields(found, cells) | given
@@ -111,6 +111,12 @@ def _in_standard_order(name: str, H: Array, drops_axes: bool, doubts: list[str])
                 "with one antenna at each station. If the antennas are the station's, give "
                 "--axes, as in --axes 'user tx'."
             )
+        elif len(cells) == 1 and len(shapes) == len(cells[0]) > 1:
+            doubts.append(
+                f"the cells of {name} all differ in size, and were read as {len(shapes)} users of "
+                "one station. If they are alternatives, pick one, as in --axes 'size tx user' "
+                "--select size=0."
+            )
         return cells
     shape = H.shape + (1,) * (5 - H.ndim)
     found = f"{name} has the shape {H.shape}; expected the five axes (L, K, L, M, Nt)"
@@ -131,9 +137,10 @@ def _in_standard_order(name: str, H: Array, drops_axes: bool, doubts: list[str])
     return H.reshape(shape)
 
 
-def _with_axes(name: str, H: Array, names: list[str], drops_axes: bool) -> Array:
+def _with_axes(name: str, H: Array, names: list[str], select: Selection, drops_axes: bool) -> Array:
     """Only MATLAB and Octave drop trailing axes, or add one to a vector."""
-    H = numbers(name, stacked(name, H))
+    picks = {axis.lower(): int(x) for axis, x in select.items() if isinstance(x, int | np.integer)}
+    H = numbers(name, stacked(name, H, [picks.get(axis) for axis in names]))
     if drops_axes and prod(H.shape[len(names) :]) == 1:
         return H.reshape(H.shape[: len(names)])
     if H.ndim != len(names):

@@ -77,17 +77,24 @@ def dense(key: str, value: Value) -> Array:
     return value
 
 
-def stacked(key: str, value: Array) -> Array:
-    """One array from a cell array, whose axes lead. A row or a column of cells is one axis."""
+def stacked(key: str, value: Array, picks: Sequence[int | None] = ()) -> Array:
+    """One array from a cell array, whose axes lead. A row or a column of cells is one axis.
+
+    Along an axis that has a pick, that cell stands in for all, so the others may differ from it.
+    """
     if value.dtype != object or not value.size:
         return value
-    parts = [stacked(key, item) for item in value.flat]
+    leading = (value.size,) if value.ndim <= 2 and value.size in value.shape else value.shape
+    value = value.reshape(leading)
+    for axis, (pick, length) in enumerate(zip(picks, leading, strict=False)):
+        if pick is not None and -length <= pick < length:
+            value = value.take([pick] * length, axis)
+    parts = [stacked(key, item, picks[len(leading) :]) for item in value.flat]
     if len(shapes := {part.shape for part in parts}) > 1:
         raise ShapeError(
             f"{key} has cells of the shapes {min(shapes)} and {max(shapes)}; --axes needs them "
-            "equal. Without --axes, cells H{l,k,i} may differ in size."
+            "equal, or --select to pick one. Without --axes, cells H{l,k,i} may differ in size."
         )
-    leading = (value.size,) if value.ndim <= 2 and value.size in value.shape else value.shape
     return np.reshape(parts, leading + parts[0].shape)
 
 
