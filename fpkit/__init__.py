@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from fpkit.symbolic.explain import explain
     from fpkit.symbolic.from_sympy import from_sympy
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BatchResult",

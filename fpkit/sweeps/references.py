@@ -66,10 +66,16 @@ def is_own_module(item: object) -> bool:
     return isinstance(item, ModuleType) and not is_installed(item.__name__)
 
 
+#: What fingerprints hold in the place of fpkit's version, so that checkpoints outlive an upgrade.
+OWN_VERSION = "0.1.0"
+
+
 @cache
 def version(module: str) -> str:
     """The version of an installed module's package, which need not have been imported."""
     package = module.partition(".")[0]
+    if package == "fpkit":
+        return OWN_VERSION
     if package in sys.stdlib_module_names:
         return f"{sys.version_info.major}.{sys.version_info.minor}"
     try:

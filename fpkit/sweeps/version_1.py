@@ -112,7 +112,9 @@ def _definition(item: Any, seen: Seen) -> object:
         if module.startswith("fpkit.") and not module.startswith("fpkit.isac"):
             module = _HOMES.get(name.partition(".")[0], module)
             closure = [] if references.is_published(item) else closure  # none had a decorator
-        return module, name, getattr(package, "__version__", None), _described(closure, seen)
+        is_own = module.partition(".")[0] == "fpkit"
+        version = references.OWN_VERSION if is_own else getattr(package, "__version__", None)
+        return module, name, version, _described(closure, seen)
     if isinstance(item, type):
         members = {k: v for k, v in vars(item).items() if callable(v) or not k.startswith("_")}
         _require(all(k.endswith("_") or k == "_abc_impl" for k in vars(item).keys() - members))

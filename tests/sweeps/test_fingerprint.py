@@ -155,7 +155,7 @@ def test_version_1_keeps_the_released_hash_where_it_was_sound(kind):
     assert None not in (one, other)
     assert one != other
     released = json.loads(RECORDS.read_text(encoding="utf-8"))
-    if released["versions"] != [list(sys.version_info[:2]), np.__version__, fp.__version__]:
+    if released["versions"][:2] != [list(sys.version_info[:2]), np.__version__]:
         pytest.skip("a fingerprint holds bytecode and the packages' versions")
     assert one == released["hashes"][kind]
 

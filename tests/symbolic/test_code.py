@@ -120,6 +120,12 @@ def unit_modulus(rng):
     return cp.Problem(cp.Maximize(gain), [cp.abs(x) == 1])
 
 
+def in_watts(rng):
+    W = problems.beams(3, 2)
+    H = 1e-6 * gaussian(rng, 2, 3) + 1.1e-5j
+    return problems.maximise(cp.min(fp.rates(H @ W, 1e-10)), W)
+
+
 def each_antenna(rng):
     W = problems.beams(3, 2)
     rates = fp.rates(gaussian(rng, 2, 3) @ W)
@@ -136,6 +142,7 @@ def each_antenna(rng):
         (problems.efficiency, "auto", 15),
         (problems.geometric_mean, "auto", 20),
         (problems.delay, "auto", 20),
+        (in_watts, "auto", 10),
     ],
 )
 def test_it_ends_where_the_solver_gains_little_more(rng, build, algorithm, iterations):

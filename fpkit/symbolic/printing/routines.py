@@ -90,13 +90,22 @@ def convex_power(base: Any, exponent: float) -> Any:
     return cp.power(base if base.is_affine() else cp.pos(base), exponent)
 
 
+def in_parts(node: Any) -> Any:
+    """CVXPY drops a constant's real part if that is below 1e-5, unless the parts stand apart."""
+    if isinstance(node, cp.Constant) and node.is_imag():
+        return cp.Constant(np.real(node.value)) + 1j * cp.Constant(np.imag(node.value))
+    parts = list(map(in_parts, node.args))
+    return node if all(x is y for x, y in zip(parts, node.args, strict=True)) else node.copy(parts)
+
+
 def convex_step(subproblem: Any, *variables: Any) -> list[Any]:
     """The solution of the CVXPY problem that `subproblem` makes of the variables."""
     points = members(variables)
     unknowns = [cp.Variable(np.shape(x), complex=np.iscomplexobj(x), value=x) for x in points]
-    problem = subproblem(*grouped(unknowns, variables))
-    sense = 1 if isinstance(problem.objective, cp.Maximize) else -1
-    before = problem.objective.value
+    stated = subproblem(*grouped(unknowns, variables))
+    problem = cp.Problem(in_parts(stated.objective), list(map(in_parts, stated.constraints)))
+    sense, before = 1 if isinstance(stated.objective, cp.Maximize) else -1, stated.objective.value
+    was_feasible = all(np.max(np.abs(x.violation())) <= 1e-7 for x in stated.constraints)
     for unknown in problem.variables():  # some atoms fail to compile if there are values
         unknown.value = None
     try:
@@ -104,15 +113,12 @@ def convex_step(subproblem: Any, *variables: Any) -> list[Any]:
             loss = sense * (before - problem.solve(cp.CLARABEL))
     except (cp.SolverError, ValueError):  # a coefficient may be infinite where a signal is zero
         loss = np.inf
-    if problem.status == cp.INFEASIBLE or not np.isfinite(loss):
+    if np.isfinite(loss) and (loss <= 0 or not was_feasible):
+        found = [as_variable(x.value, complex if x.is_complex() else float) for x in unknowns]
+        return grouped(found, variables)
+    if not loss < 1e-6 * (1 + abs(before)):  # a smaller loss is the solver's rounding
         warnings.warn("The subproblem was not solved. Is the start feasible?", stacklevel=2)
-        return list(variables)
-    is_rounding = problem.status != cp.OPTIMAL or loss < 1e-6 * (1 + abs(before))
-    if loss > 0 and is_rounding:  # a true loss is the price of becoming feasible
-        return list(variables)
-    return grouped(
-        [as_variable(x.value, np.result_type(x.value).type) for x in unknowns], variables
-    )
+    return list(variables)
 
 
 def positive(value: Any) -> Any:
