@@ -25,5 +25,5 @@ ax.plot(targets.real, targets.imag, "r*", markersize=12, label="target")
 for name, target in isac.TARGETS.items():
     ax.annotate(name, (target.real + 35, target.imag + 35))
 ax.set(aspect="equal", xlabel="metres", ylabel="metres")
-ax.legend()
+ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 study.finish("network_map")

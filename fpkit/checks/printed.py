@@ -10,7 +10,7 @@ from fpkit.checks.report import Check, flaws_of
 from fpkit.errors import FormError, FPError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.linalg import Array
-from fpkit.reading.feasible import FEASIBLE, Constraints
+from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
 from fpkit.reading.model import Model, read
 from fpkit.solver.api import solve
 
@@ -35,7 +35,13 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
         return Check(NAME, None, {}, str(refusal))
     module: dict[str, Any] = {}
     exec(source, module)
-    constraints = Constraints(model.layout, model.region, list(model.constraints))
+    constraints = Constraints(model.layout, model.region, model.other_constraints)
+
+    def miss_at(point: Array) -> float:
+        outside = np.abs(model.region.project(point) - point)
+        return max(
+            constraints.violation_at(point), largest_share(outside, model.layout.sizes(point))
+        )
 
     def run(start: Array, iterations: int) -> tuple[Array, float, float]:
         """The gains, the error in the last value, and by how much the last point is infeasible."""
@@ -48,11 +54,11 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
         there = Evaluator(model.layout).at(start)
         scale = there.sensitivity(model.objective) + abs(history[0]) or 1.0
         error = abs(there.number(model.objective) - history[-1]) / scale
-        return model.sense * np.diff(history) / scale, error, constraints.violation_at(start)
+        return model.sense * np.diff(history) / scale, error, miss_at(start)
 
     answer, runs = _answer(problem, model, seed), []
     try:
-        if constraints.violation_at(point) <= FEASIBLE:
+        if miss_at(point) <= FEASIBLE:
             runs.append(run(point, _ITERATIONS))
         if answer is not None:
             runs.append(run(answer, 1))

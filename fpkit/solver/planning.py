@@ -108,7 +108,7 @@ def for_programs(model: Model, options: Options) -> Model:
         options.algorithm == "auto" and options.step in ("auto", "weighted") and not options.solver
     )
     antennas = max((1, *variable.shape[:1])[-1] for variable in model.layout.variables)
-    pays = antennas >= tuning.SPAN_ANTENNAS_IN_SUMS or not model.is_plain_sum
+    pays = antennas >= tuning.SPAN_ANTENNAS_IN_SUMS or model.terms is None or None in model.rows
     return in_span(model) if is_ours and options.max_iters and pays else model
 
 

@@ -137,7 +137,7 @@ USES = {
 
 @pytest.mark.parametrize("use", USES)
 def test_the_span_changes_no_value(rng, monkeypatch, use):
-    H, W = gaussian(rng, 3, 20), cp.Variable((20, 2), complex=True)
+    H, W = gaussian(rng, 3, 50), cp.Variable((50, 2), complex=True)
     goal, limits = USES[use](H, W)
     result = fp.solve(cp.Problem(cp.Maximize(goal), limits))
     assert "span" in result.plan.changes[0]

@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from fpkit.sqp import box_qp
+from fpkit.steps import box_qp
 
 
 @pytest.mark.parametrize("newton_steps", [1, 8], ids=["interior", "active set"])

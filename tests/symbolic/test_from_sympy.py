@@ -259,8 +259,8 @@ def test_refusals(formula, bindings, message):
 
 def test_what_sympy_rewrites_or_cannot_evaluate_keeps_its_value(rng):
     (h, w), (G, W) = (
-        (sp.MatrixSymbol(x, 3, 1) for x in "hw"),
-        (sp.MatrixSymbol(x, 3, 3) for x in "GW"),
+        (sp.MatrixSymbol(x, sp.Symbol("n"), 1) for x in "hw"),
+        (sp.MatrixSymbol(x, *sp.symbols("n n")) for x in "GW"),
     )
     a, b, C, X = gaussian(rng, 3), gaussian(rng, 3), *gaussian(rng, 2, 3, 3)
     variables = (cp.Variable(x.shape, complex=True, value=x) for x in (b, X))
