@@ -64,8 +64,8 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
             runs.append(run(answer, 1))
     except UserWarning:
         return Check(NAME, None, {}, "CVXPY did not solve its subproblem.")
-    except (ArithmeticError, TypeError, ValueError, cp.error.DCPError) as error:
-        return Check(NAME, False, {}, f"its code stopped: {' '.join(str(error).split())[:200]}")
+    except (ArithmeticError, TypeError, ValueError, cp.error.DCPError) as failure:
+        return Check(NAME, False, {}, f"its code stopped: {' '.join(str(failure).split())[:200]}")
     gain = 0.0 if answer is None else float(runs[-1][0][0])
     if not runs:
         return Check(NAME, None, {}, "No feasible start is known.")
