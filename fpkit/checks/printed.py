@@ -1,16 +1,18 @@
 """Run the code that `explain` prints."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from fpkit.checks.report import Check, flaws_of
+from fpkit.checks.second_opinion import infeasibility, twin_of
 from fpkit.errors import FormError, FPError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.linalg import Array
-from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
+from fpkit.reading.feasible import FEASIBLE
 from fpkit.reading.model import Model, read
 from fpkit.solver.api import solve
 
@@ -35,13 +37,6 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
         return Check(NAME, None, {}, str(refusal))
     module: dict[str, Any] = {}
     exec(source, module)
-    constraints = Constraints(model.layout, model.region, model.other_constraints)
-
-    def miss_at(point: Array) -> float:
-        outside = np.abs(model.region.project(point) - point)
-        return max(
-            constraints.violation_at(point), largest_share(outside, model.layout.sizes(point))
-        )
 
     def run(start: Array, iterations: int) -> tuple[Array, float, float]:
         """The gains, the error in the last value, and by how much the last point is infeasible."""
@@ -54,11 +49,11 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
         there = Evaluator(model.layout).at(start)
         scale = there.sensitivity(model.objective) + abs(history[0]) or 1.0
         error = abs(there.number(model.objective) - history[-1]) / scale
-        return model.sense * np.diff(history) / scale, error, miss_at(start)
+        return model.sense * np.diff(history) / scale, error, infeasibility(model, start)
 
     answer, runs = _answer(problem, model, seed), []
     try:
-        if miss_at(point) <= FEASIBLE:
+        if infeasibility(model, point) <= FEASIBLE:
             runs.append(run(point, _ITERATIONS))
         if answer is not None:
             runs.append(run(answer, 1))
@@ -85,13 +80,7 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
 
 def _answer(problem: cp.Problem, model: Model, seed: int) -> Array | None:
     """A stationary point, if the solver finds one."""
-    twin = cp.Problem(problem.objective, [c.copy() for c in problem.constraints])
-    before = [(variable, variable.value) for variable in twin.variables()]
-    try:
-        is_stationary = solve(twin, seed=seed, tol=1e-7).status == cp.OPTIMAL
-        return model.layout.complete() if is_stationary else None
-    except FPError:
-        return None
-    finally:
-        for variable, value in before:
-            variable.save_value(value)
+    with twin_of(problem) as twin, suppress(FPError):
+        if solve(twin, seed=seed, tol=1e-7).status == cp.OPTIMAL:
+            return model.layout.complete()
+    return None

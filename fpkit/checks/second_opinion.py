@@ -4,7 +4,8 @@ At a stationary point the conic subproblem gains nothing, and has the same multi
 in any subspace through the point, which is how a nonconvex set or a large model is compared.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import cvxpy as cp
@@ -34,19 +35,33 @@ _WHOLE = 150
 _DIRECTIONS = 24
 
 
-def second_opinion(problem: cp.Problem, step: str, solver: str, seed: int) -> list[Check]:
-    """One check for each block. The problem, its variables and its dual values stay as they are."""
+@contextmanager
+def twin_of(problem: cp.Problem) -> Iterator[cp.Problem]:
+    """A copy to solve, with dual values of its own. The variables get their values back."""
     twin = cp.Problem(problem.objective, [c.copy() for c in problem.constraints])
     before = [(variable, variable.value) for variable in twin.variables()]
     try:
+        yield twin
+    finally:
+        for variable, value in before:
+            variable.save_value(value)
+
+
+def infeasibility(model: Model, point: Array) -> float:
+    """Relative to the terms of a constraint, or for a simple set to the point's size."""
+    missed = Constraints(model.layout, model.region, model.other_constraints).violation_at(point)
+    outside = np.abs(model.region.project(point) - point)
+    return max(missed, largest_share(outside, model.layout.sizes(point)))
+
+
+def second_opinion(problem: cp.Problem, step: str, solver: str, seed: int) -> list[Check]:
+    """One check for each block. The problem, its variables and its dual values stay as they are."""
+    with twin_of(problem) as twin:
         result = solve(twin, step="auto" if is_discrete(twin) else step, seed=seed, tol=1e-7)
         if not np.isfinite(result.value):
             return [Check(f"{step} step", False, {}, f"its solve ended as {result.status}")]
         model = read(twin)
         point = model.layout.complete()
-    finally:
-        for variable, value in before:
-            variable.save_value(value)
     duals = {c.id: c.dual_value for c in twin.constraints if sides(c)}
     rng = np.random.default_rng(seed)
     blocks = view_of(model, point).blocks()
@@ -84,9 +99,7 @@ def _compare(
 ) -> Check:
     model, point = view.model, view.point
     name += "".join(f", in {root.variable.name()}" for root in view.roots)
-    missed = Constraints(model.layout, model.region, model.other_constraints).violation_at(point)
-    outside = np.abs(model.region.project(point) - point)
-    missed = max(missed, largest_share(outside, model.layout.sizes(point)))
+    missed = infeasibility(model, point)
     is_curved = view.is_tangent or any(
         _is_equality(c) and not c.is_dcp() for c in model.constraints
     )
