@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 import fpkit as fp
-from fpkit.expressions.tree import substitute
+from fpkit.expressions.rewriting import substitution
 from tests import usages
 from tests.support import jittered
 
@@ -213,7 +213,7 @@ def value_of(problem):
         if type(node) is cp.tr_inv:
             return cp.Constant(np.trace(np.linalg.inv(node.args[0].value)).real)
 
-    return float(np.real(substitute(problem.objective.expr, corrected)._value_impl()).item())
+    return float(np.real(substitution(corrected)(problem.objective.expr)._value_impl()).item())
 
 
 def check_seed(seed, step="auto", copy=0):

@@ -244,7 +244,8 @@ def _is_sent(compiler: Compiler, node: cp.Expression) -> bool:
     )
 
 
-def _sum(compiler: Compiler, node: cp.Expression) -> Form:
+def summed(compiler: Compiler, node: cp.Expression) -> Form:
+    """A sum along axes, or a trace."""
     groups = reduced_entries(node)
     return compiler.of(node.args[0]).take(groups).summed(groups.shape[1])
 
@@ -327,8 +328,8 @@ _LINEAR: dict[type, Rule] = {
     cp.conj: lambda c, node: c.of(node.args[0]).conjugate(),
     cp.real: lambda c, node: c.of(node.args[0]).real(),
     cp.imag: lambda c, node: c.of(node.args[0]).times(np.array(-1j)).real(),
-    Sum: _sum,
-    Trace: _sum,
+    Sum: summed,
+    Trace: summed,
     cp.cumsum: _cumulative_sum,
     multiply: _multiply,
     DivExpression: _divide,

@@ -12,6 +12,7 @@ from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from fpkit.assembly.compiler import Compiler, Rule, Unsupported
 from fpkit.assembly.forms import Form, joined, total
 from fpkit.expressions.jacobians import numbered, reduced_entries
+from fpkit.expressions.nodes import is_zero
 from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import Array
 from fpkit.program.operations import (
@@ -71,7 +72,7 @@ def _one_sided(compiler: Compiler, node: cp.Expression) -> Form | None:
     if type(node) not in (cp.maximum, cp.minimum) or len(node.args) != 2:
         return None
     for zero, other in (node.args, node.args[::-1]):
-        if zero.is_zero() and not zero.parameters():
+        if is_zero(zero):
             sign = 1.0 if type(node) is cp.maximum else -1.0
             return compiler.builder.entrywise(
                 PositivePart(), compiler.spread(other, node).real().times(sign)

@@ -16,7 +16,7 @@ from fpkit.errors import FormError
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import numbered
-from fpkit.expressions.nodes import sides
+from fpkit.expressions.nodes import is_zero, sides
 from fpkit.linalg import Array
 from fpkit.program.program import Instance, Program
 from fpkit.reading.model import Model, once_per_model
@@ -135,7 +135,7 @@ def _spread(compiler: TermCompiler, side: cp.Expression, shape: tuple[int, ...])
 def _holds_by_form(compiler: TermCompiler, constraint: cp.Constraint) -> bool:
     """Whether it asks for no more than a sign that its side has anyway."""
     parts = sides(constraint)
-    asks_for_a_sign = parts and not parts[2] and parts[0].is_zero() and not parts[0].parameters()
+    asks_for_a_sign = parts and not parts[2] and is_zero(parts[0])
     return bool(parts and asks_for_a_sign and compiler.builder.is_nonneg(compiler.of(parts[1])))
 
 

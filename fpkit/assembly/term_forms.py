@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.matrix_frac import MatrixFrac
 
-from fpkit.assembly.compiler import Compiler, Rule, Unsupported
+from fpkit.assembly.compiler import Compiler, Rule, summed
 from fpkit.assembly.forms import Form, joined, total
 from fpkit.assembly.stacking import checked_weight
 from fpkit.atoms import Gram, Rates, Ratio, Sinrs, matrix_shape
@@ -158,10 +158,7 @@ def _log_det(compiler: TermCompiler, node: cp.Expression) -> Form:
 def _trace(compiler: TermCompiler, node: cp.Expression) -> Form:
     if type(node.args[0]) is Ratio and (form := _terms(compiler, node)):
         return form
-    if node.size > 1:
-        raise Unsupported(node)
-    order = node.args[0].shape[0]
-    return compiler.of(node.args[0]).take(np.arange(order) * (order + 1)).summed(order)
+    return summed(compiler, node)
 
 
 def _ratio(compiler: TermCompiler, node: cp.Expression) -> Form:

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.expressions.calculus import Values
-from fpkit.expressions.tree import substitute
+from fpkit.expressions.rewriting import substitution
 from fpkit.linalg import Array
 
 #: Which way an expression is bounded: by a concave function below it, or a convex one above.
@@ -54,6 +54,5 @@ class Bound:
 
 def frozen(expression: cp.Expression) -> cp.Expression:
     """The expression with its coefficients' present values as constants."""
-    return substitute(
-        expression, lambda node: cp.Constant(node.value) if type(node) is Coefficient else None
-    )
+    freeze = substitution(lambda x: cp.Constant(x.value) if type(x) is Coefficient else None)
+    return freeze(expression)

@@ -9,7 +9,8 @@ from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.linear import Linear, Summand
 from fpkit.expressions.nodes import reshaped, sides
-from fpkit.expressions.tree import CONSTANT, substitute
+from fpkit.expressions.rewriting import replacing, substitution
+from fpkit.expressions.tree import CONSTANT
 from fpkit.linalg import Array
 from fpkit.reading.constraints import difference
 
@@ -28,7 +29,7 @@ class Definitions:
         self.linear = linear
         self._pieces: dict[int, list[Piece]] = {}
         self._values: dict[int, cp.Expression] = {}
-        self._done: dict[int, tuple[cp.Expression, cp.Expression]] = {}
+        self._put_in = substitution(self._value)
 
     def take(self, equality: cp.Constraint) -> bool:
         """Solve the equality for a variable that stands alone in it, if there is one."""
@@ -49,11 +50,7 @@ class Definitions:
 
     def apply(self, root: cp.Expression) -> cp.Expression:
         """The expression with each defined variable replaced. Call it once all are taken."""
-        if not self._pieces:
-            return root
-        if id(root) not in self._done:
-            self._done[id(root)] = root, substitute(root, self._value)
-        return self._done[id(root)][1]
+        return self._put_in(root) if self._pieces else root
 
     def complete(self, evaluator: Evaluator, point: Array) -> Array:
         """The point with the defined entries at the values that their definitions give."""
@@ -101,5 +98,4 @@ class Definitions:
 def _without(variable: cp.Variable, small: cp.Expression, large: cp.Expression) -> cp.Expression:
     """small − large with the variable at zero, as a vector."""
     zero = cp.Constant(np.zeros(variable.shape))
-    rest = substitute(small - large, lambda node: zero if node is variable else None)
-    return cp.vec(rest, order="F")
+    return cp.vec(replacing({id(variable): zero})(small - large), order="F")

@@ -15,8 +15,9 @@ from fpkit.bounds.identities import as_schur_complement
 from fpkit.expressions.definite import signed_roots
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.linear import FIRST, Linear, scatter
-from fpkit.expressions.nodes import reshaped
-from fpkit.expressions.tree import Tree, with_arguments
+from fpkit.expressions.nodes import real_part, reshaped
+from fpkit.expressions.rewriting import with_arguments
+from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array, dense, hermitian_part
 from fpkit.reading.grouping import Grouping
 from fpkit.reading.model import Model
@@ -74,7 +75,7 @@ class EntryGrouping(Grouping):
         if type(node) is AddExpression:
             return self._complement(node)
         if type(node) is cp.real and type(total := node.args[0]) is AddExpression:
-            parts = [cp.real(part) if part.is_complex() else part for part in total.args]
+            parts = list(map(real_part, total.args))
             if (whole := self._complement(AddExpression(parts))) is not None:
                 return whole
         if not self._is_indefinite(node, 0):
@@ -130,8 +131,7 @@ class EntryGrouping(Grouping):
         """Signed terms whose sum is tr(weights · ratio)."""
         is_real, found = ratio.is_real() or not np.imag(weights).any(), []
         for sign, root in signed_roots(weights.real if is_real else weights).items():
-            trace = cp.trace(Ratio(ratio.args[0] @ root, ratio.args[1]))
-            term = self.group(cp.real(trace) if trace.is_complex() else trace)
+            term = self.group(real_part(cp.trace(Ratio(ratio.args[0] @ root, ratio.args[1]))))
             found.append(term if sign > 0 else -term)
         return found
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import nonneg_wrap
-from cvxpy.constraints import PSD, SOC
+from cvxpy.constraints import PSD
 
 from fpkit.assembly.sums import matrix_objective
 from fpkit.bounds.coefficients import BELOW, Bound
@@ -19,8 +19,8 @@ from fpkit.errors import DomainError, FormError
 from fpkit.expressions.calculus import Values
 from fpkit.expressions.describe import describe
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.nodes import sides
-from fpkit.expressions.tree import substitute, with_arguments
+from fpkit.expressions.nodes import as_norm, is_equality, sides
+from fpkit.expressions.rewriting import on_sides, replacing
 from fpkit.linalg import Array
 from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
 from fpkit.reading.grouping import Grouping, TermSum
@@ -86,17 +86,13 @@ def general_form(model: Model) -> GeneralForm:
     definitions = Definitions(model.linear)
     kept, unkept, convex, stated = [], [], [], []
     for constraint in model.constraints + model.domain:
-        parts = sides(constraint)
-        if constraint.is_dcp() or parts is None or not parts[2]:
+        if constraint.is_dcp() or not is_equality(constraint):
             kept.append(constraint)
         elif not definitions.take(constraint):
             unkept.append(constraint)
-    for constraint in kept:
-        constraint = with_arguments(constraint, [*map(definitions.apply, constraint.args)])
+    for constraint in on_sides(definitions.apply, kept):
         if constraint.is_dcp():
-            convex.append(
-                with_arguments(constraint, [*map(with_matrix_fractions, constraint.args)])
-            )
+            convex += on_sides(with_matrix_fractions, [constraint])
         elif (slack := _slack(constraint)) is None:
             unkept.append(constraint)
         else:
@@ -132,17 +128,13 @@ def _slack(constraint: cp.Constraint) -> tuple[cp.Expression, cp.Expression] | N
     """(small, large) if the constraint says small ≤ large."""
     if isinstance(constraint, PSD) and constraint.expr.ndim == 2:
         return cp.lambda_max(-(constraint.expr + constraint.expr.H) / 2), cp.Constant(0.0)
-    if isinstance(constraint, SOC) and constraint.args[1].ndim <= 2:
-        limit, entries = constraint.args
-        return cp.norm(entries, 2, axis=constraint.axis if entries.ndim == 2 else None), limit
-    parts = sides(constraint)
+    parts = sides(as_norm(constraint))
     return None if parts is None or parts[2] else parts[:2]
 
 
 def _refusal(constraint: cp.Constraint) -> FormError:
-    parts = sides(constraint)
     reason = "it is not convex"
-    if parts and parts[2]:
+    if is_equality(constraint):
         reason += ", and does not just define a variable"
     return FormError(f"The conic step cannot keep the constraint {describe(constraint)}: {reason}.")
 
@@ -166,11 +158,8 @@ class GeneralObjective:
     @cached
     def is_nonpos(self) -> bool:
         """Whether the objective is nowhere positive, given that its denominators are."""
-        positive = {id(sign.expression) for sign in self.signs if sign.strict}
-        signed = substitute(
-            self.form.objective, lambda node: nonneg_wrap(node) if id(node) in positive else None
-        )
-        return bool(signed.is_nonpos())
+        positive = {id(s.expression): nonneg_wrap(s.expression) for s in self.signs if s.strict}
+        return bool(replacing(positive)(self.form.objective).is_nonpos())
 
     def at(self, point: Array) -> "GeneralState":
         values = self.evaluator.at(self.form.definitions.complete(self.evaluator, point))

@@ -13,12 +13,13 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 
-from fpkit.atoms import Gram, Ratio, matrix_shape
+from fpkit.atoms import Gram, Ratio
 from fpkit.bounds.parts import real_and_imaginary
 from fpkit.expressions.jacobians import check_size, numbered, product_shape, sources
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.nodes import is_power, reshaped
-from fpkit.expressions.tree import Tree, substitute, with_arguments
+from fpkit.expressions.nodes import as_matrix_node, is_one, is_power, reshaped
+from fpkit.expressions.rewriting import rewriting, with_arguments
+from fpkit.expressions.tree import Tree
 from fpkit.reading.scalars import as_ratio, squared_entries
 
 
@@ -95,7 +96,7 @@ def _as_matrix_fraction(node: cp.Expression) -> cp.Expression | None:
     part = node.args[0] if type(node) is cp.real else node
     if type(part) not in (Trace, index) or type(ratio := part.args[0]) is not Ratio:
         return None
-    numerator = reshaped(ratio.args[0], matrix_shape(ratio.args[0]))
+    numerator = as_matrix_node(ratio.args[0])
     if type(part) is index:
         column, row = divmod(int(sources(part)[0]), ratio.shape[0])
         if row != column:
@@ -132,7 +133,7 @@ def as_schur_complement(
         if not (is_power(square, 2) or type(square) is cp.quad_over_lin):
             return part
         side = square.args[0].args[0] if type(square.args[0]) is cp.abs else square.args[0]
-        if side.size > 1 or not all(map(_is_one, square.args[1:])):
+        if side.size > 1 or not all(map(is_one, square.args[1:])):
             return part
         return -MatrixFrac(reshaped(side, (1, 1)), reshaped(rest, (1, 1)))
 
@@ -141,10 +142,6 @@ def as_schur_complement(
         return None
     subtracted = (part.args[0] for part in same.args if type(part) is NegExpression)
     return same, next(part for part in subtracted if type(part) is MatrixFrac).args[0]
-
-
-def _is_one(node: cp.Expression) -> bool:
-    return type(node) is cp.Constant and bool(node.value == 1)
 
 
 def _perspective(linear: Linear, u: cp.Expression, v: cp.Expression) -> cp.Expression | None:
@@ -201,9 +198,9 @@ def with_matrix_fractions(root: cp.Expression) -> cp.Expression:
     CVXPY's `tr_inv` drops an imaginary part, and is infinite once rounding spoils the symmetry.
     """
 
-    def replace(node: cp.Expression) -> cp.Expression | None:
+    def rule(node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
         if type(node) is not cp.tr_inv or (node.args[0].is_real() and node.args[0].is_affine()):
-            return None
-        return cp.matrix_frac(np.eye(node.args[0].shape[0]), with_matrix_fractions(node.args[0]))
+            return with_arguments(node, arguments)
+        return cp.matrix_frac(np.eye(node.args[0].shape[0]), *arguments)
 
-    return substitute(root, replace)
+    return rewriting(rule)(root)

@@ -8,9 +8,9 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from fpkit.atoms import Gram, matrix_shape
+from fpkit.atoms import Gram
 from fpkit.expressions.jacobians import is_selection
-from fpkit.expressions.nodes import reshaped
+from fpkit.expressions.nodes import as_matrix_node
 from fpkit.expressions.tree import Tree
 
 Parts = tuple[cp.Expression, cp.Expression]
@@ -20,7 +20,7 @@ def real_and_imaginary(tree: Tree, node: cp.Expression) -> Parts | None:
     """None if the node holds a complex atom that is neither linear nor a product."""
     kind = type(node)
     if kind is Gram:
-        factor = reshaped(node.args[0], matrix_shape(node.args[0]))
+        factor = as_matrix_node(node.args[0])
         return real_and_imaginary(tree, factor @ factor.H)
     if not node.is_complex():
         return node, cp.Constant(np.zeros(node.shape))

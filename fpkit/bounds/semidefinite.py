@@ -25,8 +25,9 @@ from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.nodes import is_power, reshaped
-from fpkit.expressions.tree import Tree, substitute
+from fpkit.expressions.nodes import as_matrix_node, is_power, reshaped
+from fpkit.expressions.rewriting import replacing
+from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array, adjoint, as_matrix, hermitian_part
 from fpkit.reading.model import Model
 from fpkit.reading.scalars import squared_entries
@@ -51,7 +52,7 @@ def through_matrix(model: Model, node: cp.Expression, side: int) -> Bound | None
         bound += cp.sum_squares(cp.vstack(below.rows)) if below.rows else 0
     else:
         _require_affine(tree, node.args[0], node)
-        numerator, whole = reshaped(node.args[0], matrix_shape(node.args[0])), below.bordered()
+        numerator, whole = as_matrix_node(node.args[0]), below.bordered()
         if extra := whole.shape[0] - matrix.shape[0]:
             numerator = cp.vstack([numerator, np.zeros((extra, numerator.shape[1]))])
         bound = fraction(numerator, whole)
@@ -115,7 +116,7 @@ class Minorant:
                 )
             for bend in self._subtracted(core) if type(core) is Gram else self._interfering(core):
                 rows += [(cp.conj(bend) if flip else bend) @ right for flip, right in maps]
-            rest = _replaced(rest, {id(core): cp.Constant(np.zeros(core.shape))})
+            rest = replacing({id(core): cp.Constant(np.zeros(core.shape))})(rest)
         is_known = id(self.within) in self.tree.convex_matrices
         if not (is_known or self.tree.is_affine(rest)) and _bends_down(self.layout, rest):
             raise self._refusal("its quadratic part must be positive semidefinite everywhere")
@@ -125,7 +126,7 @@ class Minorant:
 
     def _subtracted(self, gram: cp.Expression) -> list[cp.Expression]:
         """Z Zᴴ is its tangent plus ΔZ ΔZᴴ."""
-        factor = reshaped(gram.args[0], matrix_shape(gram.args[0]))
+        factor = as_matrix_node(gram.args[0])
         return [(factor - self._anchor(factor.shape, factor.is_complex(), lambda at: at[factor])).H]
 
     def _interfering(self, ratio: cp.Expression) -> list[cp.Expression]:
@@ -137,7 +138,7 @@ class Minorant:
 
         is_complex = numerator.is_complex() or denominator.is_complex()
         auxiliary = self._anchor(matrix_shape(numerator), is_complex, solved)
-        bends = self._bends(-reshaped(denominator, matrix_shape(denominator)))
+        bends = self._bends(-as_matrix_node(denominator))
         return [bend @ auxiliary for bend in bends]
 
     def _anchor(
@@ -181,10 +182,6 @@ def _real_parts(node: cp.Expression) -> list[cp.Expression]:
     return [cp.real(node), cp.imag(node)] if node.is_complex() else [node]
 
 
-def _replaced(root: cp.Expression, replacements: dict[int, cp.Expression]) -> cp.Expression:
-    return substitute(root, lambda node: replacements.get(id(node)))
-
-
 def _kraus(
     matrix: cp.Expression, core: cp.Expression, parts: list[cp.Expression]
 ) -> tuple[int, list[tuple[bool, Array]]]:
@@ -197,7 +194,7 @@ def _kraus(
     unknown = cp.Variable(core.shape, complex=True)
     zeros = {id(part): cp.Constant(np.zeros(part.shape)) for part in parts}
     zeros |= {id(v): cp.Constant(np.zeros(v.shape)) for v in matrix.variables()}
-    image = _replaced(matrix, zeros | {id(core): unknown})
+    image = replacing(zeros | {id(core): unknown})(matrix)
     found = sparse.csc_array(Linear(Tree([]), Layout([unknown])).matrix(image).value)
     direct, flipped = ((found[:, :-1:2] + s * found[:, 1:-1:2]) / 2 for s in (-1j, 1j))
     turned = numbered((d, d)).T.ravel(order="F")  # C_ab = conj(C_ba), and either may be written

@@ -28,8 +28,9 @@ from fpkit.errors import FormError
 from fpkit.expressions.calculus import Values
 from fpkit.expressions.describe import describe
 from fpkit.expressions.linear import presumed_sign
-from fpkit.expressions.nodes import reshaped, sides, unbroadcast
-from fpkit.expressions.tree import Tree, with_arguments
+from fpkit.expressions.nodes import monotonicity, reshaped, sides, unbroadcast
+from fpkit.expressions.rewriting import with_arguments
+from fpkit.expressions.tree import Tree
 from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.reading.grouping import TermSum
 from fpkit.reading.model import Model
@@ -242,9 +243,7 @@ class Walk:
                 return presumed_sign(factor)
             value = self.tree.data.of(factor).value
             return 1 if value.min() >= 0 else -1 if value.max() <= 0 else 0
-        if type(node) is cp.imag:
-            return 0
-        return 1 if node.is_incr(position) else -1 if node.is_decr(position) else 0
+        return 0 if type(node) is cp.imag else monotonicity(node, position)
 
     def _with_moving(
         self, node: cp.Expression, position: int, moving: cp.Expression, direction: int

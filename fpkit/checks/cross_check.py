@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +11,7 @@ from fpkit.bounds import matrix_bounds
 from fpkit.checks.printed import printed_check
 from fpkit.checks.report import Check, Report, flaws_of
 from fpkit.checks.second_opinion import second_opinion
+from fpkit.checks.solution import solution_of
 from fpkit.checks.transformed import MatrixBounds, PowerBounds, Update, bounds_at
 from fpkit.checks.verify import point_of
 from fpkit.checks.views import by_block, view_of
@@ -20,7 +21,6 @@ from fpkit.errors import FormError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.nodes import sides
 from fpkit.linalg import Array, adjoint, energy, hermitian_part, inner, square_root
-from fpkit.reading.choices import is_discrete
 from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.feasible import FEASIBLE, Constraints
 from fpkit.reading.model import Model, read
@@ -71,6 +71,7 @@ def cross_check(
     solver = Options(solver=solver).conic_solver
     model = read(problem)
     point, checks, count = point_of(model, seed), [], 0
+    solution = cache(partial(solution_of, problem, seed))
     with np.errstate(all="ignore"):
         plan = prepare(model, Options()).plan
         try:
@@ -79,9 +80,9 @@ def cross_check(
             return Report(
                 "Cross-check", [Check("all steps", None, {}, f"It has no bounds. {refusal}")], ""
             )
-        has_no_subproblem = _has_no_subproblem(model, plan) or is_discrete(problem)
+        has_no_subproblem = _has_no_subproblem(model, plan) or model.is_discrete
         if has_no_subproblem or plan.changes:
-            checks += second_opinion(problem, plan.step, solver, seed)
+            checks += second_opinion(model, solution(), solver, seed)
         for label, own, part in by_block(view.model, view.point):
             bounds = bounds_at(own, part, curvature)
             for name, parts in ({} if has_no_subproblem else _steps(bounds)).items():
@@ -101,7 +102,7 @@ def cross_check(
         ) + ", so there is nothing to compare; verify checks the bounds"
         checks.append(Check("steps and updates", None, {}, remark))
     with np.errstate(all="ignore"):
-        printed = printed_check(problem, point, curvature, seed)
+        printed = printed_check(problem, point, curvature, solution)
     checks += [printed] * (printed.ok is False)
     figures = ", ".join(f"{name} {figure:.1e}" for name, figure in printed.figures.items())
     remarks = (
@@ -109,7 +110,7 @@ def cross_check(
         if figures
         else f"Did not run {printed.name}. {printed.remark}",
         view.remark,
-        "Discrete variables were held. No choice was judged." * is_discrete(problem),
+        "Discrete variables were held. No choice was judged." * model.is_discrete,
     )
     note = f"Gaps are relative. The reference is {solver}."
     return Report("Cross-check", checks, note, region="\n".join(filter(None, remarks)))

@@ -1,13 +1,13 @@
 """What it costs to evaluate expressions, and how to evaluate their common parts once."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 
 import cvxpy as cp
 from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from fpkit.atoms import Gram, Ratio
 from fpkit.expressions.calculus import Evaluator
-from fpkit.expressions.tree import post_order, with_arguments
+from fpkit.expressions.rewriting import rewriting, with_arguments
 
 
 def cost(evaluator: Evaluator, roots: Iterable[cp.Expression]) -> float:
@@ -23,12 +23,10 @@ def cost(evaluator: Evaluator, roots: Iterable[cp.Expression]) -> float:
 
 def merged(roots: list[cp.Expression]) -> list[cp.Expression]:
     """The same expressions, in which all grams of one factor are one node."""
-    nodes: dict[Hashable, cp.Expression] = {}
-    found: dict[int, cp.Expression] = {}
-    for node in post_order(roots, set()):
-        arguments = [found[id(argument)] for argument in node.args]
-        key = (Gram, id(arguments[0])) if type(node) is Gram else id(node)
-        if key not in nodes:
-            nodes[key] = with_arguments(node, arguments)
-        found[id(node)] = nodes[key]
-    return [found[id(root)] for root in roots]
+    grams: dict[int, cp.Expression] = {}
+
+    def rule(node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
+        new = with_arguments(node, arguments)
+        return grams.setdefault(id(arguments[0]), new) if type(node) is Gram else new
+
+    return list(map(rewriting(rule), roots))

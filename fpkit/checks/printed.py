@@ -1,6 +1,7 @@
 """Run the code that `explain` prints."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -8,13 +9,12 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.checks.report import Check, flaws_of
-from fpkit.checks.second_opinion import infeasibility, twin_of
+from fpkit.checks.solution import SolverAnswer, infeasibility
 from fpkit.errors import FormError, FPError
 from fpkit.expressions.calculus import Evaluator
 from fpkit.linalg import Array
 from fpkit.reading.feasible import FEASIBLE
-from fpkit.reading.model import Model, read
-from fpkit.solver.api import solve
+from fpkit.reading.model import read
 
 NAME = "the printed algorithm"
 #: Relative to the objective's scale. A subproblem is solved to about 1e-8.
@@ -24,7 +24,9 @@ _MOST_UNKNOWNS = 300
 _ITERATIONS = 2
 
 
-def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) -> Check:
+def printed_check(
+    problem: cp.Problem, point: Array, curvature: str, solution: Callable[[], SolverAnswer]
+) -> Check:
     """From the point, if that is feasible, and from the solver's answer. No value is changed."""
     from fpkit.symbolic.explain import explain  # SymPy is slow to import
 
@@ -51,7 +53,9 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
         error = abs(there.number(model.objective) - history[-1]) / scale
         return model.sense * np.diff(history) / scale, error, infeasibility(model, start)
 
-    answer, runs = _answer(problem, model, seed), []
+    answer, runs = None, []
+    with suppress(FPError):
+        answer = solution().point if solution().result.status == cp.OPTIMAL else None
     try:
         if infeasibility(model, point) <= FEASIBLE:
             runs.append(run(point, _ITERATIONS))
@@ -76,11 +80,3 @@ def printed_check(problem: cp.Problem, point: Array, curvature: str, seed: int) 
         }
     )
     return Check(NAME, not flaws, {"fall": abs(fall), "gain at the answer": gain}, flaws)
-
-
-def _answer(problem: cp.Problem, model: Model, seed: int) -> Array | None:
-    """A stationary point, if the solver finds one."""
-    with twin_of(problem) as twin, suppress(FPError):
-        if solve(twin, seed=seed, tol=1e-7).status == cp.OPTIMAL:
-            return model.layout.complete()
-    return None

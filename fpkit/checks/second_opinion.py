@@ -4,8 +4,7 @@ At a stationary point the conic subproblem gains nothing, and has the same multi
 in any subspace through the point, which is how a nonconvex set or a large model is compared.
 """
 
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from dataclasses import replace
 
 import cvxpy as cp
@@ -13,16 +12,16 @@ import numpy as np
 from scipy.linalg import orth
 
 from fpkit.checks.report import Check, flaws_of
+from fpkit.checks.solution import SolverAnswer, infeasibility
 from fpkit.checks.views import View, by_block, stationary_view, view_of
 from fpkit.errors import FPError
 from fpkit.expressions.calculus import Evaluator, Values
-from fpkit.expressions.nodes import reshaped, sides
-from fpkit.expressions.tree import substitute, with_arguments
+from fpkit.expressions.nodes import is_equality, reshaped, sides
+from fpkit.expressions.rewriting import on_sides, replacing
 from fpkit.linalg import Array
-from fpkit.reading.choices import Choices, is_discrete
-from fpkit.reading.feasible import FEASIBLE, Constraints, largest_share
-from fpkit.reading.model import Model, model_of, read
-from fpkit.solver.api import solve
+from fpkit.reading.choices import Choices
+from fpkit.reading.feasible import FEASIBLE
+from fpkit.reading.model import Model, model_of
 from fpkit.solver.conic_method import conic_method
 from fpkit.solver.conic_steps import ConicSteps
 from fpkit.solver.options import Options
@@ -35,39 +34,16 @@ _WHOLE = 150
 _DIRECTIONS = 24
 
 
-@contextmanager
-def twin_of(problem: cp.Problem) -> Iterator[cp.Problem]:
-    """A copy to solve, with dual values of its own. The variables get their values back."""
-    twin = cp.Problem(problem.objective, [c.copy() for c in problem.constraints])
-    before = [(variable, variable.value) for variable in twin.variables()]
-    try:
-        yield twin
-    finally:
-        for variable, value in before:
-            variable.save_value(value)
-
-
-def infeasibility(model: Model, point: Array) -> float:
-    """Relative to the terms of a constraint, or for a simple set to the point's size."""
-    missed = Constraints(model.layout, model.region, model.other_constraints).violation_at(point)
-    outside = np.abs(model.region.project(point) - point)
-    return max(missed, largest_share(outside, model.layout.sizes(point)))
-
-
-def second_opinion(problem: cp.Problem, step: str, solver: str, seed: int) -> list[Check]:
-    """One check for each block. The problem, its variables and its dual values stay as they are."""
-    with twin_of(problem) as twin:
-        result = solve(twin, step="auto" if is_discrete(twin) else step, seed=seed, tol=1e-7)
-        if not np.isfinite(result.value):
-            return [Check(f"{step} step", False, {}, f"its solve ended as {result.status}")]
-        model = read(twin)
-        point = model.layout.complete()
-    duals = {c.id: c.dual_value for c in twin.constraints if sides(c)}
+def second_opinion(model: Model, solution: SolverAnswer, solver: str, seed: int) -> list[Check]:
+    """One check for each block."""
+    (result, point, duals), step = solution, solution.result.plan.step
+    if not np.isfinite(result.value):
+        return [Check(f"{step} step", False, {}, f"its solve ended as {result.status}")]
     rng = np.random.default_rng(seed)
     blocks = view_of(model, point).blocks()
     scale = Evaluator(model.layout).at(point).sensitivity(model.objective)
     scale = scale or abs(result.value)
-    if is_discrete(twin):
+    if model.is_discrete:
         is_chosen = Choices(model).is_chosen
         blocks = [
             [v for v in block if not is_chosen[model.layout.span(v)].any()] for block in blocks
@@ -100,9 +76,7 @@ def _compare(
     model, point = view.model, view.point
     name += "".join(f", in {root.variable.name()}" for root in view.roots)
     missed = infeasibility(model, point)
-    is_curved = view.is_tangent or any(
-        _is_equality(c) and not c.is_dcp() for c in model.constraints
-    )
+    is_curved = view.is_tangent or any(is_equality(c) and not c.is_dcp() for c in model.constraints)
     if is_curved or point.size > _WHOLE:
         if not (basis := _directions(model, point, rng)).size:
             return Check(
@@ -187,10 +161,6 @@ def _weighted_gradient(here: Values, node: cp.Expression, weights: Array) -> Arr
     return np.nan_to_num(gradient, posinf=0, neginf=0)
 
 
-def _is_equality(constraint: cp.Constraint) -> bool:
-    return bool((parts := sides(constraint)) and parts[2])
-
-
 def _directions(model: Model, point: Array, rng: np.random.Generator) -> Array:
     """Columns that keep the equalities to first order: the gradients, and some at random."""
     here, sizes = Evaluator(model.layout).at(point), model.layout.sizes(point)
@@ -232,14 +202,7 @@ def _within(model: Model, point: Array, basis: Array) -> Model:
     for variable in layout.variables:
         own = np.array([layout.value(variable, c.copy()).ravel(order="F") for c in basis.T]).T
         offset = layout.value(variable, point).ravel(order="F") - own.sum(axis=1)
-        images[variable.id] = reshaped(own @ moves + offset, variable.shape)
+        images[id(variable)] = reshaped(own @ moves + offset, variable.shape)
 
-    def restrict(root: cp.Expression) -> cp.Expression:
-        return substitute(root, lambda x: images[x.id] if isinstance(x, cp.Variable) else None)
-
-    constraints = [
-        with_arguments(c, [*map(restrict, c.args)])
-        for c in model.constraints
-        if not _is_equality(c)
-    ]
-    return model_of(restrict(model.objective), model.sense, constraints)
+    restrict, inequalities = replacing(images), (c for c in model.constraints if not is_equality(c))
+    return model_of(restrict(model.objective), model.sense, on_sides(restrict, inequalities))

@@ -1,43 +1,39 @@
 """Hand a bound to CVXPY in forms that it can compile, and that it compiles only once."""
 
-from collections.abc import Callable
-
 import cvxpy as cp
 from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from fpkit.bounds.general import general_form
 from fpkit.errors import FormError
 from fpkit.expressions.describe import describe
-from fpkit.expressions.nodes import sides
-from fpkit.expressions.tree import substitute, with_arguments
+from fpkit.expressions.nodes import is_equality
+from fpkit.expressions.rewriting import Change, on_sides, rewriting, with_arguments
 from fpkit.reading.model import Model
 
 
 def for_cvxpy(root: cp.Expression) -> cp.Expression:
     """CVXPY cannot compile complex squares along an axis, or that of a complex scalar."""
 
-    def respelt(node: cp.Expression) -> cp.Expression | None:
-        if type(node) is not cp.quad_over_lin or not node.args[0].is_complex():
-            return None
-        if node.axis is None and node.args[0].ndim:
-            return None
-        entries, divisor = map(for_cvxpy, node.args)
+    def rule(node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
+        is_complex = type(node) is cp.quad_over_lin and node.args[0].is_complex()
+        if not is_complex or (node.axis is None and node.args[0].ndim):
+            return with_arguments(node, arguments)
+        entries, divisor = arguments
         return node.copy([cp.real(entries), divisor]) + node.copy([cp.imag(entries), divisor])
 
-    return substitute(root, respelt)
+    return rewriting(rule)(root)
 
 
 def convex_constraints(
-    model: Model, slacks: list[cp.Expression], written: Callable[[cp.Expression], cp.Expression]
+    model: Model, slacks: list[cp.Expression], written: Change
 ) -> list[cp.Constraint]:
     """The model's convex constraints, `written` in the user's variables, and the slacks' bounds."""
-    equations = [c for c in model.constraints if not c.is_dcp() and (x := sides(c)) and x[2]]
+    equations = [c for c in model.constraints if is_equality(c) and not c.is_dcp()]
     if unkept := equations or general_form(model).unkept:
         raise FormError(
             f"No convex constraint implies {describe(unkept[0])}. Hold its variables, with block=."
         )
-    convex = general_form(model).convex
-    kept = [with_arguments(c, [for_cvxpy(written(side)) for side in c.args]) for c in convex]
+    kept = on_sides(lambda side: for_cvxpy(written(side)), general_form(model).convex)
     return kept + [for_cvxpy(slack) >= 0 for slack in slacks]
 
 
@@ -47,7 +43,6 @@ def compiled_once(problem: cp.Problem) -> cp.Problem:
     Such a part gets a variable, which lies on the side of it that its curvature allows.
     """
     further: list[cp.Constraint] = []
-    done: dict[int, cp.Expression] = {}
 
     def stand_in(part: cp.Expression) -> cp.Expression:
         new = cp.Variable(part.shape, complex=part.is_complex())
@@ -57,15 +52,13 @@ def compiled_once(problem: cp.Problem) -> cp.Problem:
             further.append(new >= part if part.is_convex() else new <= part)
         return new
 
-    def lifted(node: cp.Expression) -> cp.Expression:
-        if id(node) not in done:
-            parts = list(map(lifted, node.args))
-            if isinstance(node, MulExpression) and all(x.parameters() for x in parts):
-                parts = [stand_in(x) if x.variables() else x for x in parts]
-            done[id(node)] = with_arguments(node, parts)
-        return done[id(node)]
+    @rewriting
+    def lifted(node: cp.Expression, parts: list[cp.Expression]) -> cp.Expression:
+        if isinstance(node, MulExpression) and all(x.parameters() for x in parts):
+            parts = [stand_in(x) if x.variables() else x for x in parts]
+        return with_arguments(node, parts)
 
     objective = type(problem.objective)(lifted(problem.objective.expr))
-    constraints = [with_arguments(c, list(map(lifted, c.args))) for c in problem.constraints]
+    constraints = on_sides(lifted, problem.constraints)
     once = cp.Problem(objective, constraints + further)
     return once if once.is_dcp() else problem

@@ -1,6 +1,6 @@
 """`surrogate`: a bound, its convex subproblem and their update, for a loop of one's own."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -191,7 +191,7 @@ class _Origin:
 
     @cached
     def constraints(self) -> list[cp.Constraint]:
-        written: Callable[[cp.Expression], cp.Expression] = self.view.written_back
+        written = self.view.written_back
         slacks = [written(x if self._is_live else frozen(x)) for x in self._live.slacks]
         return convex_constraints(self.view.model, slacks, written)
 

@@ -19,7 +19,8 @@ from fpkit.bounds.walk import Sign, Walk
 from fpkit.checks.chosen import Chosen, Loose, Pair, loosened
 from fpkit.errors import DomainError, FormError
 from fpkit.expressions.calculus import Evaluator
-from fpkit.expressions.tree import post_order, substitute
+from fpkit.expressions.rewriting import substitution
+from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array
 from fpkit.program.sums.matrix import MatrixObjective, MatrixState
 from fpkit.program.sums.power import PowerSum, Separable
@@ -92,7 +93,7 @@ class MatrixBounds:
         self.form = None if objective else general_form(model)
         #: The conditions on which the bounds that have been built rest.
         self.signs: list[Sign] = []
-        self._chosen, self._pairs = Chosen({}), dict[Term, Pair]()
+
         if self.form is None:
             assert model.terms is not None and objective is not None
             self.root = TermSum(model.layout.expression(), model.terms, model.objective)
@@ -119,24 +120,25 @@ class MatrixBounds:
         self.leaves = [leaf for key, leaf in below.items() if key in inside and key not in above]
 
     def after(self, transform: str, chosen: Chosen | None = None) -> Transformed:
-        self._chosen = chosen = chosen or Chosen({})
+        chosen = chosen or Chosen({})
         best = (pair for leaf in self.leaves for pair in _by_term(leaf, self.point))
-        self._pairs = {term: chosen.pair(*pair) for term, pair in best}
-        auxiliaries: dict[str, Any] = {
-            "Gamma": [g for g, _ in self._pairs.values() if g is not None]
-        }
+        pairs = {term: chosen.pair(*pair) for term, pair in best}
+        auxiliaries: dict[str, Any] = {"Gamma": [g for g, _ in pairs.values() if g is not None]}
         if transform == "lagrangian_dual":
-            return Transformed(substitute(self.root, self._dual), auxiliaries)
-        ceilings = np.zeros(self.point.size)
-        flattened = partial(self._flattened, ceilings=ceilings)
-        walk = Walk(self.model, flattened if transform == "nonhomogeneous" else self._leaf)
-        bound = self._walked(walk)
-        auxiliaries["Y"] = [y for _, y in self._pairs.values()]
+            return Transformed(substitution(partial(self._dual, pairs))(self.root), auxiliaries)
+        loose = {
+            id(leaf): loosened(leaf.state(self.point), pairs, self.values)
+            for leaf in (self.leaves if chosen else ())
+        }
+        ceilings, rule = np.zeros(self.point.size), partial(self._leaf, loose=loose)
+        if transform == "nonhomogeneous":
+            rule = partial(self._flattened, loose=loose, chosen=chosen, ceilings=ceilings)
+        bound = self._walked(walk := Walk(self.model, rule))
+        auxiliaries["Y"] = [y for _, y in pairs.values()]
         auxiliaries |= walk.touch(self.values, chosen.set_scalars)
         if transform == "nonhomogeneous":
             centre = chosen.by_variable("Z", self.model.layout, self.point)
             auxiliaries |= _nonhomogeneous(self.model, centre, ceilings)
-        self._chosen = Chosen({})
         return Transformed(frozen(bound), auxiliaries)
 
     def live(self) -> Live:
@@ -205,39 +207,35 @@ class MatrixBounds:
             return walk.bound(self.root, BELOW)
         return walk.bound_lone_ratio(self.root, lone, self.values.number(lone) < 0)
 
-    def _leaf(self, leaf: TermSum, side: int) -> list[Bound]:
+    def _leaf(self, leaf: TermSum, side: int, loose: dict[int, Loose] | None = None) -> list[Bound]:
+        """`loose` has, by a leaf's id, the bound that the user's auxiliaries give it."""
         if side != BELOW:
             return matrix_bounds.above(leaf)
-        state = self._state(leaf) if self._chosen else None
-        return [matrix_bounds.below(leaf, self.point, fixed=state)]
+        return [matrix_bounds.below(leaf, self.point, fixed=(loose or {}).get(id(leaf)))]
 
-    def _state(self, leaf: TermSum) -> MatrixState | Loose:
-        state = leaf.state(self.point)
-        if not self._chosen or not any(leaf is other for other in self.leaves):
-            return state
-        return loosened(state, self._pairs, self.values)
-
-    def _flattened(self, leaf: TermSum, side: int, ceilings: Array) -> list[Bound]:
+    def _flattened(
+        self, leaf: TermSum, side: int, loose: dict[int, Loose], chosen: Chosen, ceilings: Array
+    ) -> list[Bound]:
         if side != BELOW:
             return matrix_bounds.above(leaf)
-        state, layout = self._state(leaf), self.model.layout
+        state, layout = loose.get(id(leaf)) or leaf.state(self.point), self.model.layout
         value, quadratic, own = state.value, state.minoriser, self.step.ceilings(state.minoriser)
-        if self._chosen:
-            own = self._chosen.ceilings(layout, quadratic.ceilings("eigenvalue"), own)
-            (below,) = self._leaf(leaf, side)
+        if chosen:
+            own = chosen.ceilings(layout, quadratic.ceilings("eigenvalue"), own)
+            (below,) = self._leaf(leaf, side, loose)
             below.update(self.values)
-            there = Evaluator(layout).at(self._chosen.by_variable("Z", layout, self.point))
+            there = Evaluator(layout).at(chosen.by_variable("Z", layout, self.point))
             value, slope = there.number(bound := frozen(below.expression)), there.gradient(bound)
             quadratic = replace(quadratic, point=there.point, half_gradient=slope / 2)
         np.maximum(ceilings, own, out=ceilings)
         bound = matrix_bounds.flattened(leaf.args[0], value, quadratic, own)
         return [Bound("matrix", bound, lambda values: {})]
 
-    def _dual(self, leaf: cp.Expression) -> cp.Expression | None:
+    def _dual(self, pairs: dict[Term, Pair], leaf: cp.Expression) -> cp.Expression | None:
         if not isinstance(leaf, TermSum):
             return None
         bounded = any(leaf is other for other in self.leaves)
-        gammas = {term: gamma for term, (gamma, _) in self._pairs.items() if bounded}
+        gammas = {term: gamma for term, (gamma, _) in pairs.items() if bounded}
         parts = [cp.Constant(leaf.objective.constants[0])]
         if leaf.objective.linear is not None:
             parts.append(leaf.objective.linear[0] @ leaf.args[0])

@@ -27,10 +27,10 @@ from fpkit.checks.views import View, by_block, view_of
 from fpkit.conic.nearest import Infeasible
 from fpkit.errors import DataError, FormError, ShapeError
 from fpkit.expressions.calculus import Evaluator
-from fpkit.expressions.nodes import sides
-from fpkit.expressions.tree import Tree, substitute, with_arguments
+from fpkit.expressions.nodes import is_equality, sides, zero_in
+from fpkit.expressions.rewriting import on_sides, substitution
+from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array
-from fpkit.reading.choices import is_discrete
 from fpkit.reading.entry import reads_a_problem, within_limits
 from fpkit.reading.model import Model, model_of, read
 from fpkit.solver.options import Options, check_number
@@ -111,7 +111,7 @@ def verify(
         report = Report("Bounds", [Check("the bounds", None, {}, f"There are none. {refusal}")], "")
     else:
         report = _report_on(view, curvature, samples, seed, progress)
-    if is_discrete(problem):
+    if model.is_discrete:
         report = _with_remark(report, "Discrete variables were relaxed. No choice was judged.")
     with np.errstate(all="ignore"):
         compared = program_check(model, point, np.random.default_rng(seed))
@@ -160,7 +160,7 @@ def _needed(model: Model, signs: list[Sign]) -> list[cp.Constraint]:
     convex = [c for c in model.other_constraints if c.is_dcp()]
     if any(sign.strict and not Ranges(model).is_nonneg(sign.expression) for sign in signs):
         return convex
-    return [c for c in convex if not (parts := sides(c)) or parts[2]]
+    return [c for c in convex if is_equality(c) or not sides(c)]
 
 
 @within_limits()
@@ -205,9 +205,8 @@ def verify_bound(
         objective = objective.expr
     objective = _expression("objective", objective)
     if isinstance(bound, Surrogate):
-        hold = partial(_held_outside, bound.block)
-        constraints = [with_arguments(c, [*map(hold, c.args)]) for c in constraints]
-        constraints = [c for c in constraints if c.variables()]
+        hold = substitution(partial(_held_outside, bound.block))
+        constraints = [c for c in on_sides(hold, constraints) if c.variables()]
         objective, bound = hold(objective), bound.expression
     bound = _expression("bound", bound)
     if objective.shape != bound.shape and not objective.size == bound.size == 1:
@@ -218,11 +217,8 @@ def verify_bound(
         objective, bound = cp.sum(objective), cp.sum(bound)
     tree = Tree([objective, bound])
     tree.check_parameters()
-    everything = sum(
-        (cp.sum(cp.real(v) if v.is_complex() else v) for v in tree.variables), cp.Constant(0)
-    )
     domain = [c for c in objective.domain if _is_linear_limit(tree, c)]
-    model = model_of(everything, sense, [*constraints, *domain])
+    model = model_of(zero_in(tree.variables), sense, [*constraints, *domain])
     model.tree.check_parameters()
     chain = {"objective": sense * objective, "bound": sense * bound}
     links = {f"objective {'≥' if sense > 0 else '≤'} bound": (chain["objective"], chain["bound"])}
@@ -238,12 +234,9 @@ def _expression(role: str, given: object) -> cp.Expression:
     raise FormError(f"The {role} must be a CVXPY expression, not {type(given).__name__}.")
 
 
-def _held_outside(block: tuple[cp.Variable, ...], root: cp.Expression) -> cp.Expression:
-    def value(node: cp.Expression) -> cp.Expression | None:
-        is_held = isinstance(node, cp.Variable) and block and not any(node is v for v in block)
-        return cp.Constant(node.value) if is_held and node.value is not None else None
-
-    return substitute(root, value)
+def _held_outside(block: tuple[cp.Variable, ...], node: cp.Expression) -> cp.Expression | None:
+    is_held = isinstance(node, cp.Variable) and block and not any(node is v for v in block)
+    return cp.Constant(node.value) if is_held and node.value is not None else None
 
 
 def _is_linear_limit(tree: Tree, constraint: cp.Constraint) -> bool:

@@ -18,14 +18,13 @@ from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.describe import describe
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.nodes import reshaped
-from fpkit.expressions.tree import post_order, substitute, with_arguments
+from fpkit.expressions.rewriting import Change, on_sides, replacing, with_arguments
+from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array
 from fpkit.reading.blocks import blocks_of
 from fpkit.reading.held import held
 from fpkit.reading.model import Model, in_roots, model_of
 from fpkit.reductions.base import Root
-
-Change = Callable[[cp.Expression], cp.Expression]
 
 #: The most entries in the Jacobian of one signal.
 _MOST_SLOPES = 200_000
@@ -54,16 +53,16 @@ class View(NamedTuple):
 
     def written_back(self, expression: cp.Expression) -> cp.Expression:
         """In the user's variables."""
-        images = {z.id: node for z, node in self.maps}
-        expression = _replaced(expression, images)
+        images = {id(z): node for z, node in self.maps}
+        expression = replacing(images)(expression)
         for root in self.roots:
             if root.inverse is None and any(v is root.variable for v in expression.variables()):
                 raise FormError(
                     f"This problem has a bound only in the factor of {root.wording}. To get that "
                     "bound, make the factor your variable. solve and verify need no such change."
                 )
-            images[root.variable.id] = root.inverse
-        return _replaced(expression, images)
+            images[id(root.variable)] = root.inverse
+        return replacing(images)(expression)
 
     def blocks(self) -> list[list[cp.Variable]]:
         """In the user's variables. Those behind the maps come last, as one."""
@@ -122,10 +121,8 @@ def _lifted(view: View) -> View:
         maps.append((cp.Variable(node.shape, f"z{len(maps) + 1}", complex=node.is_complex()), node))
         return maps[-1][0]
 
-    own, values = (
-        _with_signals(view.model, once := _remembered(lifted)),
-        Evaluator(view.model.layout).at(view.point),
-    )
+    once = _remembered(lifted)
+    own, values = _with_signals(view.model, once), Evaluator(view.model.layout).at(view.point)
     point = _moved(view.point, view.model.layout, own.layout)
     used = tuple((z, node) for z, node in maps if z in own.layout)
     for z, node in used:
@@ -167,8 +164,7 @@ def _with_signals(model: Model, replace: Change) -> Model:
         return with_arguments(node, [(replace if is_signal else once)(first), *map(once, rest)])
 
     once, written = _remembered(changed), model.constraints[: len(model.stated.constraints)]
-    constraints = [with_arguments(c, [*map(once, c.args)]) for c in written]
-    return model_of(once(model.objective), model.sense, constraints)
+    return model_of(once(model.objective), model.sense, on_sides(once, written))
 
 
 def _remembered(change: Change) -> Change:
@@ -201,7 +197,3 @@ def _moved(point: Array, old: Layout, new: Layout) -> Array:
         for v in new.variables
     )
     return np.concatenate(list(parts))
-
-
-def _replaced(root: cp.Expression, images: dict[int, cp.Expression]) -> cp.Expression:
-    return substitute(root, lambda x: images.get(x.id) if isinstance(x, cp.Variable) else None)

@@ -18,7 +18,8 @@ from cvxpy.atoms.pnorm import Pnorm
 
 from fpkit.caching import cached
 from fpkit.expressions.calculus import Values
-from fpkit.expressions.tree import rebuilt
+from fpkit.expressions.nodes import real_part
+from fpkit.expressions.rewriting import rebuilt
 from fpkit.linalg import Array
 
 Arguments = list[cp.Expression]
@@ -135,8 +136,7 @@ def _matrix_entropy(node: cp.Expression, arguments: Arguments, size: Magnitudes)
     result = unit * node.copy([wrap(argument / unit) for argument in arguments])
     if len(arguments) > 1:  # the relative entropy is of degree one
         return result
-    trace = cp.trace(arguments[0])
-    return result - np.log(unit) * (cp.real(trace) if trace.is_complex() else trace)
+    return result - np.log(unit) * real_part(cp.trace(arguments[0]))
 
 
 _DEGREE_ONE = (

@@ -83,9 +83,9 @@ def _density(factor: cp.Expression) -> float:
 def check_expressions(roots: Iterable[cp.Expression], columns: float = np.inf) -> float:
     """Their `nonzeros`, or a `LimitError`."""
     count = nonzeros(roots, columns)
-    _require(
+    require_memory(
         BYTES_PER_NONZERO * count,
-        f"for about {count:.2g} coefficients",
+        f"A conic program of about {count:.2g} coefficients",
         "Make the model smaller, or leave out what needs a conic solver.",
     )
     return count
@@ -99,9 +99,9 @@ def check_cones(patterns: list[Array]) -> None:
 
     if need(map(len, patterns)) > _TRIFLE:
         orders = [order for pattern in patterns for order in _cliques(pattern)]
-        _require(
+        require_memory(
             need(orders),
-            f"for semidefinite cones of orders up to {max(orders)}",
+            f"A conic program with semidefinite cones of orders up to {max(orders)}",
             "Use solver='SCS', which needs far less, or make the matrices smaller.",
         )
 
@@ -120,11 +120,12 @@ def _cliques(pattern: Array) -> list[int]:
     return orders
 
 
-def _require(needed: float, purpose: str, advice: str) -> None:
+def require_memory(needed: float, subject: str, advice: str) -> None:
+    """Raises a `LimitError` unless so many bytes are free."""
     if needed > _TRIFLE and needed > (free := free_memory()):
         raise LimitError(
-            f"The conic program would need about {needed / 1e9:.2g} GB {purpose}, and only "
-            f"{free / 1e9:.2g} GB of memory are free. {advice}"
+            f"{subject} would need about {needed / 1e9:.2g} GB, and only {free / 1e9:.2g} GB of "
+            f"memory are free. {advice}"
         )
 
 

@@ -7,6 +7,7 @@ from fpkit.conic.memory import check_expressions
 from fpkit.conic.scaling import Scaled
 from fpkit.conic.solvers import OUT_OF_TIME, SOLVED, run
 from fpkit.errors import SolverError
+from fpkit.expressions.nodes import sides_of
 from fpkit.linalg import Array
 from fpkit.reading.feasible import FEASIBLE, Constraints
 
@@ -61,6 +62,6 @@ def central_point(convex: Constraints, solver: str, deadline: float) -> Array | 
 
 
 def _scaled(convex: Constraints, point: Array, sizes: Array) -> tuple[Scaled, list[cp.Constraint]]:
-    check_expressions((side for member in convex.members for side in member.args), point.size)
+    check_expressions(sides_of(convex.members), point.size)
     scaled = Scaled(convex.layout, point, sizes)
     return scaled, [scaled.constraint(member) for member in convex.members] + scaled.extra

@@ -11,6 +11,7 @@ from cvxpy.reductions.solution import Solution
 from fpkit.conic.memory import check_cones, check_expressions
 from fpkit.cvxpy_private import fill, problem_data
 from fpkit.errors import FPError, OptionError
+from fpkit.expressions.nodes import sides_of
 from fpkit.linalg import Array
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
@@ -51,8 +52,7 @@ class ConeProgram:
 
     def __init__(self, problem: cp.Problem, solver: str | None) -> None:
         if problem not in _parametric:
-            arguments = (arg for constraint in problem.constraints for arg in constraint.args)
-            count = check_expressions([problem.objective.expr, *arguments])
+            count = check_expressions([problem.objective.expr, *sides_of(problem.constraints)])
             entries = sum(parameter.size for parameter in problem.parameters())
             _parametric[problem] = entries * count <= _MOST_PARAMETRIC and problem.is_dpp()
         self.problem = problem

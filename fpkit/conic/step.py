@@ -15,7 +15,8 @@ from fpkit.conic.scaling import Scaled
 from fpkit.conic.solvers import OUT_OF_TIME, SOLVED, run
 from fpkit.errors import SolverError
 from fpkit.expressions.calculus import Evaluator, Values
-from fpkit.expressions.tree import substitute
+from fpkit.expressions.nodes import sides_of
+from fpkit.expressions.rewriting import substitution
 from fpkit.linalg import Array
 from fpkit.reading.grouping import TermSum
 
@@ -53,7 +54,7 @@ class ConicStep:
         self.bound = self._walks[0].bound(form.objective, BELOW) if single is None else single
         self.inner = [self._walks[1].bound(slack, BELOW) >= 0 for slack in form.slacks]
         self.leaves = [b.parts[0] for b in self._walks[0].bounds if b.rule == "matrix"]
-        sides = (side for constraint in form.convex + self.inner for side in constraint.args)
+        sides = sides_of(form.convex + self.inner)
         check_expressions([self.bound, *sides], objective.layout.size)
         self.is_exact = not any(walk.bounds for walk in self._walks)
         #: The largest size that each coordinate's variable has had.
@@ -168,7 +169,7 @@ def _unrooted(walk: Walk, values: Values) -> Callable[[cp.Expression], cp.Expres
         return cp.multiply(1 / below, rewrite(walk.bound(a, BELOW)) + above)
 
     def rewrite(root: cp.Expression) -> cp.Expression:
-        return substitute(root, linearised)
+        return substitution(linearised)(root)
 
     return rewrite
 

@@ -13,6 +13,7 @@ from cvxpy.atoms.quad_over_lin import quad_over_lin
 from cvxpy.constraints import PSD, Equality, Inequality
 
 from fpkit.cvxpy_private import constant_name
+from fpkit.expressions.nodes import is_one
 
 _NAMES = {"MatrixFrac": "matrix_frac", "QuadForm": "quad_form", "PnormApprox": "norm"}
 _POWERS = {2.0: "square", 0.5: "sqrt", -1.0: "inv_pos"}
@@ -22,7 +23,7 @@ def function_name(node: cp.Expression) -> str:
     """The name under which users call an atom."""
     if isinstance(node, Power):
         return _POWERS.get(float(node.p.value or 0), "power")
-    if isinstance(node, quad_over_lin) and _is_one(node.args[1]):
+    if isinstance(node, quad_over_lin) and is_one(node.args[1]):
         return "sum_squares"
     name = type(node).__name__
     return _NAMES.get(name, name.lower().removesuffix("approx"))
@@ -70,10 +71,6 @@ def describe(node: cp.Expression | cp.Constraint, depth: int = 7) -> str:
 def as_factor(node: cp.Expression) -> str:
     """The expression, in brackets if a product would need them."""
     return _bracket(node, describe(node), AddExpression)
-
-
-def _is_one(node: cp.Expression) -> bool:
-    return isinstance(node, cp.Constant) and node.shape == () and bool(node.value == 1)
 
 
 def _as_written(node: cp.Expression) -> cp.Expression:

@@ -1,6 +1,6 @@
 """One pass over a CVXPY tree: its leaves, its limits, and which parts are constant or affine."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from math import prod
 
 import cvxpy as cp
@@ -12,6 +12,7 @@ from scipy.sparse import issparse
 from fpkit.errors import DataError, LimitError, MissingValueError
 from fpkit.expressions.data import Data
 from fpkit.expressions.describe import describe
+from fpkit.expressions.nodes import sides_of
 from fpkit.expressions.vetted import (
     Role,
     check_constraint,
@@ -57,44 +58,6 @@ def is_diagonal(node: cp.Expression) -> bool:
     return type(node) is diag_vec and not node.k
 
 
-def with_arguments(node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
-    """The same atom on other arguments; the node itself if they are its own."""
-    if all(new is old for new, old in zip(arguments, node.args, strict=True)):
-        return node
-    return rebuilt(node, arguments)
-
-
-def rebuilt(node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
-    """`node.copy`, which for two norms forgets `keepdims`, here and in CVXPY's own compiler."""
-    copy = node.copy(arguments)
-    if type(node) in (cp.norm1, cp.norm_inf) and node.keepdims:
-        return cp.reshape(copy, node.shape, order="F")
-    return copy
-
-
-Replacement = Callable[[cp.Expression], cp.Expression | None]
-
-
-def substitute(root: cp.Expression, replace: Replacement) -> cp.Expression:
-    """The tree with `replace(node)` in place of every node for which that is not None."""
-    return substitution(replace)(root)
-
-
-def substitution(replace: Replacement) -> Callable[[cp.Expression], cp.Expression]:
-    """`substitute` for several trees, which go on sharing what they shared."""
-    done, seen = dict[int, cp.Expression](), set[int]()
-
-    def substituted(root: cp.Expression) -> cp.Expression:
-        for node in post_order([root], seen):
-            new = replace(node)
-            if new is None:
-                new = with_arguments(node, [done[id(argument)] for argument in node.args])
-            done[id(node)] = new
-        return done[id(root)]
-
-    return substituted
-
-
 class Tree:
     """What is known of a problem's expressions. Nodes built later are classified on demand."""
 
@@ -118,7 +81,7 @@ class Tree:
     def of(cls, objective: cp.Expression, constraints: list[cp.Constraint]) -> "Tree":
         for constraint in constraints:
             check_constraint(constraint)
-        return cls([objective, *(side for constraint in constraints for side in constraint.args)])
+        return cls([objective, *sides_of(constraints)])
 
     @property
     def size(self) -> int:

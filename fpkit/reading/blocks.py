@@ -9,8 +9,7 @@ from fpkit.reading.model import Model, once_per_model
 @once_per_model
 def blocks_of(model: Model) -> list[list[cp.Variable]]:
     """As few blocks as a greedy choice finds; one, if no variables are multiplied together."""
-    roots = [model.objective, *(side for c in model.constraints for side in c.args)]
-    rivals = _multiplied(model.tree, roots)
+    rivals = _multiplied(model.tree, model.expressions)
     blocks: list[list[cp.Variable]] = []
     for variable in model.layout.variables:
         clashes = rivals.get(variable.id, set())

@@ -22,12 +22,6 @@ _ROUNDING = 1e-10
 _MOST_LEVELS, _STEPS = 64, np.array([0, 1, -1, 2, -2, 4, -4, 16, -16, 256, -256])
 
 
-def is_discrete(problem: cp.Problem) -> bool:
-    return isinstance(problem, cp.Problem) and (
-        problem.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in problem.constraints)
-    )
-
-
 class Choices:
     """For the parameters' present values.
 

@@ -12,7 +12,8 @@ from fpkit.errors import DomainError
 from fpkit.expressions.describe import describe
 from fpkit.expressions.linear import FIRST
 from fpkit.expressions.nodes import reshaped
-from fpkit.expressions.tree import post_order, with_arguments
+from fpkit.expressions.rewriting import with_arguments
+from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array
 from fpkit.program.sums.matrix import MatrixObjective, MatrixState
 from fpkit.program.sums.terms import Kind

@@ -7,7 +7,7 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from fpkit.expressions.nodes import Probe
-from fpkit.expressions.tree import with_arguments
+from fpkit.expressions.rewriting import with_arguments
 from fpkit.reading.constraints import difference
 from fpkit.reading.model import Model, once_per_model
 from fpkit.reading.scalars import Unmatched, sign_of

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 
-from fpkit.expressions.tree import substitute, with_arguments
+from fpkit.expressions.rewriting import on_sides, replacing
 from fpkit.linalg import Array
 from fpkit.reading.model import Model, model_of
 
@@ -17,21 +17,13 @@ def held(model: Model, block: Sequence[cp.Variable], point: Array) -> Model:
     """
     moving = {variable.id for variable in block}
     constants = {
-        variable.id: cp.Constant(value, name=variable.name())
+        id(variable): cp.Constant(value, name=variable.name())
         for variable, value in model.layout.by_variable(point).items()
         if variable.id not in moving
     }
     if not constants:
         return model
 
-    def hold(root: cp.Expression) -> cp.Expression:
-        return substitute(
-            root, lambda x: constants.get(x.id) if isinstance(x, cp.Variable) else None
-        )
-
-    constraints = [
-        with_arguments(constraint, [hold(side) for side in constraint.args])
-        for constraint in model.constraints[: len(model.stated.constraints)]
-        if any(variable.id in moving for variable in constraint.variables())
-    ]
-    return model_of(hold(model.written), model.sense, constraints)
+    hold, stated = replacing(constants), model.constraints[: len(model.stated.constraints)]
+    kept = (c for c in stated if any(variable.id in moving for variable in c.variables()))
+    return model_of(hold(model.written), model.sense, on_sides(hold, kept))

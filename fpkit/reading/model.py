@@ -17,7 +17,9 @@ from fpkit.errors import FormError
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.linear import Linear
-from fpkit.expressions.tree import AFFINE, Tree, substitution, with_arguments
+from fpkit.expressions.nodes import real_part
+from fpkit.expressions.rewriting import on_sides, substitution
+from fpkit.expressions.tree import AFFINE, Tree
 from fpkit.linalg import Array
 from fpkit.reading.constraints import assemble, read_rows
 from fpkit.reading.memory import Memory
@@ -32,7 +34,7 @@ from fpkit.reductions.deflation import Deflation, matrix_inequalities
 from fpkit.reductions.epigraphs import Epigraphs
 from fpkit.reductions.extrema import Extrema
 from fpkit.reductions.grams import Grams
-from fpkit.reductions.hulls import Hulls
+from fpkit.reductions.hulls import Hulls, is_discrete
 from fpkit.reductions.scale import FreeScale
 from fpkit.reductions.schur import SchurComplements
 from fpkit.reductions.span import Span
@@ -72,6 +74,11 @@ class Model(Formulation):
     def written(self) -> cp.Expression:
         """The objective, in the user's spelling."""
         return self.stated.objective
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether it is the relaxation of a problem with discrete variables."""
+        return is_discrete(self.stated.layout.variables, self.stated.constraints)
 
     @property
     def varies(self) -> bool:
@@ -176,8 +183,9 @@ def parameters_as_constants(problem: cp.Problem) -> Iterator[None]:
         return cp.Constant(node.value) if isinstance(node, cp.Parameter) else None
 
     fixed = substitution(constant)
-    constraints = [with_arguments(c, [*map(fixed, c.args)]) for c in problem.constraints]
-    model = model_of(fixed(problem.objective.expr), _sense(problem), constraints)
+    model = model_of(
+        fixed(problem.objective.expr), _sense(problem), on_sides(fixed, problem.constraints)
+    )
     general, _models[problem] = _models.get(problem), model
     try:
         yield
@@ -239,6 +247,5 @@ def on_diagonals(model: Model) -> Model:
     """The user's problem with only the diagonals of its nonlinear matrix inequalities."""
     stated, constraints = model.stated, list(model.stated.constraints)
     for position in matrix_inequalities(stated):
-        diagonal = cp.diag(constraints[position].expr)
-        constraints[position] = (cp.real(diagonal) if diagonal.is_complex() else diagonal) >= 0
+        constraints[position] = real_part(cp.diag(constraints[position].expr)) >= 0
     return model_of(stated.objective, stated.sense, constraints)

@@ -16,8 +16,9 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from fpkit.caching import cached
 from fpkit.expressions.calculus import Evaluator
-from fpkit.expressions.nodes import sides
-from fpkit.expressions.tree import post_order, with_arguments
+from fpkit.expressions.nodes import monotonicity, sides
+from fpkit.expressions.rewriting import rewriting, with_arguments
+from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array
 from fpkit.reading.model import Model, model_of, once_per_model
 
@@ -55,19 +56,14 @@ class Plateaus:
     @cached
     def opened(self) -> Model:
         """It has the same variables. Its data need a refresh after parameters have changed."""
-        problem, new = self.problem, dict[int, cp.Expression]()
-        roots = [problem.objective, *(side for c in problem.constraints for side in c.args)]
-        for node in post_order(roots, set()):
-            new[id(node)] = self._opened(node, new)
-        constraints = [with_arguments(c, [new[id(a)] for a in c.args]) for c in problem.constraints]
-        return model_of(new[id(problem.objective)], problem.sense, constraints)
+        problem = self.problem.rewritten(rewriting(self._opened))
+        return model_of(problem.objective, problem.sense, list(problem.constraints))
 
-    def _opened(self, node: cp.Expression, new: dict[int, cp.Expression]) -> cp.Expression:
+    def _opened(self, node: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
         """A function that is monotone only for the sign that the kink gave is left out too."""
         if id(node) in self.found:
-            fresh = self._split(with_arguments(node, [new[id(a)] for a in node.args]))
+            fresh = self._split(with_arguments(node, arguments))
             return _shaped((fresh or self.found[id(node)]).moving, node)
-        arguments = [new[id(argument)] for argument in node.args]
         if arguments and not isinstance(node, AffAtom) and type(node) not in _TRAPPED:
             direction = _monotonicity(node, 0)
             if direction and node.args[0].is_nonneg() and not arguments[0].is_nonneg():
@@ -79,8 +75,8 @@ class Plateaus:
         """By id. A direction is 1 where a node is wanted large, −1 if small, and 0 if unknown."""
         problem = self.problem
         roots = [(problem.objective, problem.sense)]
-        for small, large, is_equality in filter(None, map(sides, problem.constraints)):
-            roots += [] if is_equality else [(small, -1), (large, 1)]
+        for small, large, equality in filter(None, map(sides, problem.constraints)):
+            roots += [] if equality else [(small, -1), (large, 1)]
         directions: dict[int, set[int]] = {}
         for root, direction in roots:
             directions.setdefault(id(root), set()).add(direction)
@@ -120,7 +116,7 @@ def _monotonicity(node: cp.Expression, position: int) -> int:
     """A quotient is presumed to be of positive numbers."""
     if type(node) is DivExpression and not node.args[1 - position].is_nonpos():
         return 1 - 2 * position
-    return 1 if node.is_incr(position) else -1 if node.is_decr(position) else 0
+    return monotonicity(node, position)
 
 
 def _shaped(part: cp.Expression, node: cp.Expression) -> cp.Expression:

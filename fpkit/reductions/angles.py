@@ -11,10 +11,10 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from fpkit.caching import cached
 from fpkit.expressions.jacobians import is_selection
-from fpkit.expressions.nodes import sides
+from fpkit.expressions.nodes import sides, sides_of
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import EPS, Array
-from fpkit.reductions.base import Answer, Formulation, Reduction, renumbered
+from fpkit.reductions.base import Answer, Formulation, Reduction
 
 _WAVES = cp.nlp.sin, cp.nlp.cos
 
@@ -24,26 +24,23 @@ class Angles(Reduction):
         return bool(self.starts)
 
     def apply(self) -> Formulation:
-        kept = (self.problem.constraints[position] for position in self.positions)
-        return replace(self.problem, constraints=tuple(kept))
+        return self.problem.dropping(self.idle)
 
     def invert(self, answer: Answer) -> Answer:
         """The bounds cost nothing, so their dual values are zero."""
-        points, duals = answer.points.copy(), renumbered(answer.duals, self.positions)
+        points, duals = answer.points.copy(), self.problem.renumbered(answer.duals, self.idle)
         for variable, start in self.starts:
             span = self.problem.layout.span(variable)
             points[:, span] = start + (points[:, span] - start) % (2 * np.pi)
-        for position, constraint in enumerate(
-            self.problem.constraints if answer.is_stationary else ()
-        ):
-            duals.setdefault(position, np.zeros(constraint.size))
+        if answer.is_stationary:
+            for position, constraint in enumerate(self.problem.constraints):
+                duals.setdefault(position, np.zeros(constraint.size))
         return replace(answer, points=points, duals=duals)
 
     @cached
-    def positions(self) -> list[int]:
-        """Of the constraints that stay."""
-        gone = {k for variable, _ in self.starts for k in self._bounds[id(variable)]}
-        return [k for k in range(len(self.problem.constraints)) if k not in gone]
+    def idle(self) -> set[int]:
+        """The positions of the phases' bounds."""
+        return {position for variable, _ in self.starts for position in self._bounds[id(variable)]}
 
     @cached
     def starts(self) -> list[tuple[cp.Variable, Array]]:
@@ -58,9 +55,10 @@ class Angles(Reduction):
                 lower, upper = np.full((2, variable.size), [[-np.inf], [np.inf]])
                 for side, limit in self._bounds[id(variable)].values():
                     value = np.broadcast_to(limit.value, variable.shape).ravel(order="F")
-                    (np.minimum if side else np.maximum)(
-                        ends := (lower, upper)[side], value, out=ends
-                    )
+                    if side:
+                        upper = np.minimum(upper, value)
+                    else:
+                        lower = np.maximum(lower, value)
                 if (upper - lower >= 2 * np.pi * (1 - 8 * EPS)).all():
                     found.append((variable, np.where(lower > -np.inf, lower, upper - 2 * np.pi)))
         return found
@@ -85,8 +83,7 @@ def _has_waves(problem: Formulation) -> bool:
 
 def phases_among(problem: Formulation, constraints: list[cp.Constraint]) -> list[cp.Variable]:
     """The variables to which a whole turn can be added, for all that these constraints say."""
-    roots = [problem.objective, *(side for c in constraints for side in c.args)]
-    used = set(map(id, _uses(roots)[1]))
+    used = set(map(id, _uses([problem.objective, *sides_of(constraints)])[1]))
     return [variable for variable in problem.layout.variables if id(variable) not in used]
 
 
@@ -94,8 +91,7 @@ def positions_among(problem: Formulation) -> list[cp.Variable]:
     """The variables under a sine or a cosine that are no plain phases, and so make many peaks."""
     if not _has_waves(problem):
         return []
-    roots = [problem.objective, *(side for c in problem.constraints for side in c.args)]
-    inner = post_order(_uses(roots)[0], set())
+    inner = post_order(_uses(problem.expressions)[0], set())
     return [leaf for leaf in inner if isinstance(leaf, cp.Variable)]
 
 

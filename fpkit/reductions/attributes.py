@@ -1,24 +1,21 @@
 """Write the attributes of a variable as constraints."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 
 from fpkit.caching import cached
+from fpkit.expressions.nodes import sides_of
 from fpkit.linalg import Array
 from fpkit.reductions.base import Formulation, Reduction
 
 
 class Attributes(Reduction):
-    """Their constraints come last, so the others keep their positions."""
-
     def accepts(self) -> bool:
         return bool(self.constraints)
 
     def apply(self) -> Formulation:
-        self.problem.tree.add([side for constraint in self.constraints for side in constraint.args])
-        return replace(self.problem, constraints=self.problem.constraints + self.constraints)
+        self.problem.tree.add(sides_of(self.constraints))
+        return self.problem.adding(self.constraints)
 
     @cached
     def constraints(self) -> tuple[cp.Constraint, ...]:

@@ -1,12 +1,15 @@
 """A reduction, as in CVXPY: it `accepts` a problem, `apply` simplifies it, `invert` goes back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import cvxpy as cp
 
 from fpkit.expressions.layout import Layout
+from fpkit.expressions.nodes import sides_of
+from fpkit.expressions.rewriting import Change, on_sides
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array
 
@@ -40,6 +43,46 @@ class Formulation:
     domain: tuple[cp.Constraint, ...]
     #: The variables that are square roots of the user's.
     roots: tuple[Root, ...] = field(default=(), kw_only=True)
+
+    @property
+    def expressions(self) -> list[cp.Expression]:
+        """The objective, and the sides of the constraints."""
+        return [self.objective, *sides_of(self.constraints)]
+
+    def rewritten(self, change: Change, layout: Layout | None = None) -> Self:
+        """With all `expressions` changed. Variables that a new layout lacks lose their domains."""
+        domain = self.domain
+        if layout is not None:
+            domain = tuple(c for c in domain if all(v in layout for v in c.variables()))
+        return replace(
+            self,
+            layout=layout or self.layout,
+            objective=change(self.objective),
+            constraints=tuple(on_sides(change, self.constraints)),
+            domain=domain,
+        )
+
+    def adding(self, constraints: Iterable[cp.Constraint]) -> Self:
+        """They come last, so the others keep their positions."""
+        return replace(self, constraints=(*self.constraints, *constraints))
+
+    def replacing(self, constraints: Mapping[int, cp.Constraint]) -> Self:
+        """With these in the places of those at their positions."""
+        new = (constraints.get(position, old) for position, old in enumerate(self.constraints))
+        return replace(self, constraints=tuple(new))
+
+    def dropping(self, positions: Collection[int]) -> Self:
+        """Without the constraints at these positions. `renumbered` is the way back."""
+        kept = (c for position, c in enumerate(self.constraints) if position not in positions)
+        return replace(self, constraints=tuple(kept))
+
+    def renumbered(
+        self, duals: dict[Hashable, Array], dropped: Collection[int]
+    ) -> dict[Hashable, Array]:
+        """By the positions that constraints have here. Those that were added are left out."""
+        kept = (k for k in range(len(self.constraints)) if k not in dropped)
+        found = {key: dual for key, dual in duals.items() if not isinstance(key, int)}
+        return found | {old: duals[new] for new, old in enumerate(kept) if new in duals}
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +131,6 @@ class Reduction(ABC):
     def invert(self, answer: Answer) -> Answer:
         """The old problem's answer from the new one's."""
         return answer
-
-
-def renumbered(duals: dict[Hashable, Array], positions: list[int]) -> dict[Hashable, Array]:
-    """By the old positions of the constraints that stayed. Those that were added are left out."""
-    kept = {positions[k]: duals[k] for k in range(len(positions)) if k in duals}
-    return {key: dual for key, dual in duals.items() if not isinstance(key, int)} | {**kept}
 
 
 def reduce(

@@ -13,7 +13,7 @@ from fpkit.atoms import Gram
 from fpkit.caching import cached
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.definite import is_hermitian
-from fpkit.expressions.nodes import unbroadcast
+from fpkit.expressions.nodes import is_zero
 from fpkit.linalg import Array, hermitian_part
 from fpkit.reductions.base import Root
 from fpkit.reductions.identities import summands
@@ -45,7 +45,9 @@ class Covariances(SquareRoots):
         """Q = Qᴴ, the floor that defines V, and Q ⪰ 0, which that implies."""
         rooted = {variable.id for variable, _ in self._floors}
         mirrors = {k for k, variable in self._mirrors.items() if variable.id in rooted}
-        floors = (f for _, (first, *rest) in self._floors for f in [first, *filter(_is_zero, rest)])
+        floors = (
+            f for _, (first, *rest) in self._floors for f in [first, *filter(_is_plain, rest)]
+        )
         return mirrors | {floor.position for floor in floors}
 
     def root_at(self, root: Root, point: Array) -> Array:
@@ -75,20 +77,20 @@ class Covariances(SquareRoots):
         hermitian = {id(variable): variable for variable in self._mirrors.values()} if cones else {}
         found: dict[int, list[Floor]] = {}
         for position, cone in cones:
-            parts = [p for p in summands(self.problem.tree, cone.expr) if not _vanishes(p[1])]
+            parts = [p for p in summands(self.problem.tree, cone.expr) if not is_zero(p[1])]
             above = [p for p in parts if p[0] > 0 and not self.problem.tree.is_constant(p[1])]
             if len(above) == 1 and id(above[0][1]) in hermitian:
                 weight, variable = above[0]
                 rest = [_scaled(-w / weight, part) for w, part in parts if part is not variable]
                 if cone.shape == variable.shape and sum(p is variable for _, p in parts) == 1:
                     found.setdefault(id(variable), []).append(Floor(position, weight, rest))
-        plain = {key for key, floors in found.items() if all(map(_is_zero, floors))}
+        plain = {key for key, floors in found.items() if all(map(_is_plain, floors))}
         usable = {
             key: [f for f in floors if all(self._is_semidefinite(p, plain) for p in f.parts)]
             for key, floors in found.items()
         }
         return [
-            (hermitian[key], sorted(floors, key=_is_zero))
+            (hermitian[key], sorted(floors, key=_is_plain))
             for key, floors in usable.items()
             if floors and not hermitian[key].attributes["diag"]
         ]
@@ -106,12 +108,9 @@ class Covariances(SquareRoots):
         return is_gram or id(part) in plain
 
 
-def _is_zero(floor: Floor) -> bool:
+def _is_plain(floor: Floor) -> bool:
+    """Whether it says Q ⪰ 0."""
     return not floor.parts
-
-
-def _vanishes(node: cp.Expression) -> bool:
-    return unbroadcast(node).is_zero() and not node.parameters()
 
 
 def _scaled(weight: float, node: cp.Expression) -> cp.Expression:

@@ -15,6 +15,7 @@ from fpkit import tuning
 from fpkit.atoms import Ratio
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.layout import Layout
+from fpkit.expressions.nodes import real_part
 from fpkit.linalg import Array, adjoint, hermitian_part
 from fpkit.reductions.base import Answer, Formulation, Reduction
 
@@ -41,10 +42,8 @@ class Deflation(Reduction):
         values, self.parts = Evaluator(problem.layout).at(point), dict[int, Deflated]()
         for position in matrix_inequalities(problem):
             matrix = problem.constraints[position].expr
-            vectors, order = (
-                np.linalg.eigh(hermitian_part(values[matrix]))[1],
-                min(tuning.DEFLATED_ORDER, matrix.shape[0]),
-            )
+            vectors = np.linalg.eigh(hermitian_part(values[matrix]))[1]
+            order = min(tuning.DEFLATED_ORDER, matrix.shape[0])
             slack = cp.Variable((order, order), "slack", complex=matrix.is_complex())
             self.parts[position] = Deflated(vectors[:, :order], vectors[:, order:], slack)
         self.layout = Layout([*problem.layout.variables, *(p.slack for p in self.parts.values())])
@@ -57,8 +56,7 @@ class Deflation(Reduction):
         constraints = list(self.problem.constraints)
         for position, (_, _, slack) in self.parts.items():
             constraints[position], miss = slack >> 0, self.complements[position] - slack
-            diagonal = cp.real(cp.diag(miss)) if miss.is_complex() else cp.diag(miss)
-            constraints += [slack == slack.H, diagonal == 0]
+            constraints += [slack == slack.H, real_part(cp.diag(miss)) == 0]
             constraints += [cp.upper_tri(miss) == 0] if slack.size > 1 else []
         return replace(self.problem, layout=self.layout, constraints=tuple(constraints))
 

@@ -10,10 +10,11 @@ from cvxpy.atoms.affine.index import index
 from fpkit.caching import cached
 from fpkit.expressions.jacobians import numbered, sources
 from fpkit.expressions.layout import Layout
-from fpkit.expressions.nodes import Probe, reshaped, sides, unbroadcast
-from fpkit.expressions.tree import post_order, substitute, with_arguments
+from fpkit.expressions.nodes import Probe, monotonicity, reshaped, sides, unbroadcast
+from fpkit.expressions.rewriting import replacing
+from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array
-from fpkit.reductions.base import Answer, Formulation, Reduction, renumbered
+from fpkit.reductions.base import Answer, Formulation, Reduction
 
 
 class Limit(NamedTuple):
@@ -52,23 +53,8 @@ class Epigraphs(Reduction):
         return bool(self.found)
 
     def apply(self) -> Formulation:
-        problem, extrema = self.problem, {e.variable.id: e.extremum() for e in self.found}
-
-        def without(root: cp.Expression) -> cp.Expression:
-            return substitute(
-                root, lambda x: extrema.get(x.id) if isinstance(x, cp.Variable) else None
-            )
-
-        constraints = (problem.constraints[position] for position in self.positions)
-        return replace(
-            problem,
-            layout=self.layout,
-            objective=without(problem.objective),
-            constraints=tuple(with_arguments(c, [*map(without, c.args)]) for c in constraints),
-            domain=tuple(
-                c for c in problem.domain if not any(v.id in extrema for v in c.variables())
-            ),
-        )
+        extrema = {id(epigraph.variable): epigraph.extremum() for epigraph in self.found}
+        return self.problem.dropping(self.idle).rewritten(replacing(extrema), self.layout)
 
     def restrict(self, point: Array) -> Array:
         return point[self.coordinates]
@@ -77,7 +63,7 @@ class Epigraphs(Reduction):
         """A limit's dual value is the derivative in its probe."""
         points = np.empty((len(answer.points), self.problem.layout.size))
         points[:, self.coordinates] = answer.points
-        duals = renumbered(answer.duals, self.positions)
+        duals = self.problem.renumbered(answer.duals, self.idle)
         for variable, sense, limits in self.found:
             points[:, self.problem.layout.span(variable)] = answer.probed[f"variable {variable.id}"]
             for limit in limits:
@@ -100,10 +86,9 @@ class Epigraphs(Reduction):
         return np.r_[tuple(map(self.problem.layout.span, self.layout.variables))]
 
     @cached
-    def positions(self) -> list[int]:
-        """Of the constraints that stay."""
-        gone = {limit.position for epigraph in self.found for limit in epigraph.limits}
-        return [k for k in range(len(self.problem.constraints)) if k not in gone]
+    def idle(self) -> set[int]:
+        """The positions of the limits."""
+        return {limit.position for epigraph in self.found for limit in epigraph.limits}
 
 
 def _epigraphs(problem: Formulation) -> list[Epigraph]:
@@ -146,9 +131,8 @@ def _bare(node: cp.Expression) -> tuple[cp.Variable, Array] | None:
     variable = node.args[0] if type(node) is index else node
     if not isinstance(variable, cp.Variable) or variable.is_complex():
         return None
-    return variable, numbered(node.shape) if variable is node else sources(node)[
-        numbered(node.shape)
-    ]
+    entries = numbered(node.shape)
+    return variable, entries if variable is node else sources(node)[entries]
 
 
 def _directions(root: cp.Expression, variable: cp.Variable) -> set[int]:
@@ -157,6 +141,6 @@ def _directions(root: cp.Expression, variable: cp.Variable) -> set[int]:
     for node in post_order([root], set()):
         for position, argument in enumerate(node.args):
             if inner := directions.get(id(argument)):
-                outer = 1 if node.is_incr(position) else -1 if node.is_decr(position) else 0
+                outer = monotonicity(node, position)
                 directions.setdefault(id(node), set()).update(outer * sign for sign in inner)
     return directions.get(id(root), set())

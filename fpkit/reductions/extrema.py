@@ -9,7 +9,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.constraints import Inequality
 
 from fpkit.caching import cached
-from fpkit.expressions.tree import Tree
+from fpkit.expressions.nodes import is_zero
 from fpkit.reductions.base import Answer, Formulation, Reduction
 
 
@@ -20,8 +20,7 @@ class Extrema(Reduction):
         return bool(self.spread)
 
     def apply(self) -> Formulation:
-        constraints = (self.spread.get(k, c) for k, c in enumerate(self.problem.constraints))
-        return replace(self.problem, constraints=tuple(constraints))
+        return self.problem.replacing(self.spread)
 
     def invert(self, answer: Answer) -> Answer:
         """A limit's dual value is the sum of its entries'."""
@@ -35,17 +34,16 @@ class Extrema(Reduction):
             if type(constraint) is Inequality and constraint.size == 1:
                 small, large = constraint.args
                 if type(small) is cp.max:
-                    found[position] = _apart(self.problem.tree, small.args[0], large)
+                    found[position] = _apart(small.args[0], large)
                 elif type(large) is cp.min:
-                    found[position] = _apart(self.problem.tree, small, large.args[0])
+                    found[position] = _apart(small, large.args[0])
         return found
 
 
-def _apart(tree: Tree, small: cp.Expression, large: cp.Expression) -> cp.Constraint:
+def _apart(small: cp.Expression, large: cp.Expression) -> cp.Constraint:
     """small ≤ large, where a difference that is compared with zero becomes the two sides."""
     for zero, difference, sign in ((large, small, 1), (small, large, -1)):
-        is_zero = tree.is_constant(zero) and zero.is_zero() and not zero.parameters()
-        if is_zero and type(difference) is AddExpression and len(difference.args) == 2:
+        if is_zero(zero) and type(difference) is AddExpression and len(difference.args) == 2:
             first, second = difference.args
             if type(second) is NegExpression:
                 small, large = (first, second.args[0])[::sign]

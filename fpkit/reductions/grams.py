@@ -8,7 +8,8 @@ from cvxpy.atoms.affine.sum import Sum
 
 from fpkit.atoms import Gram, Ratio
 from fpkit.expressions.nodes import is_power, reshaped, unbroadcast
-from fpkit.expressions.tree import Tree, post_order, with_arguments
+from fpkit.expressions.rewriting import with_arguments
+from fpkit.expressions.tree import Tree, post_order
 from fpkit.reductions.identities import summands
 from fpkit.reductions.products import MATRIX_ARGUMENTS, entrywise_root, roots_of_matrix
 from fpkit.reductions.spellings import Spellings, energy, signed_sum
@@ -19,8 +20,8 @@ class Grams(Spellings):
 
     def nodes(self) -> list[cp.Expression]:
         problem = self.problem
-        tops = [problem.objective, *(side for c in problem.constraints for side in c.args)]
-        found = [node for node in post_order(tops, set()) if not problem.tree.is_affine(node)]
+        nodes = post_order(problem.expressions, set())
+        found = [node for node in nodes if not problem.tree.is_affine(node)]
         if problem.roots or any(_as_grams(problem.tree, node) is not None for node in found):
             return found
         return []

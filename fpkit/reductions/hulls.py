@@ -1,5 +1,6 @@
 """Relax each `FiniteSet` to the interval or the disc that holds its levels."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import cvxpy as cp
@@ -37,3 +38,9 @@ def _hull(
         spare = cp.pos(np.pi - (high - low) / 2)
         low, high = low - spare, high + spare
     return [entries >= low, entries <= high]
+
+
+def is_discrete(variables: list[cp.Variable], constraints: Iterable[cp.Constraint]) -> bool:
+    """Whether some entries must be whole numbers, or lie in a finite set."""
+    has_integers = any(v.attributes["boolean"] or v.attributes["integer"] for v in variables)
+    return has_integers or any(isinstance(c, cp.FiniteSet) for c in constraints)

@@ -10,8 +10,9 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from fpkit.atoms import Gram, Ratio, matrix_shape, rate
+from fpkit.atoms import Gram, Ratio, rate
 from fpkit.expressions.data import signature
+from fpkit.expressions.nodes import as_matrix_node, real_part
 from fpkit.expressions.tree import Tree
 
 
@@ -49,7 +50,7 @@ def mean_squared_error(tree: Tree, node: cp.Expression) -> cp.Expression | None:
         return None
     numerator = quotient.args[0] if gain == 1 else gain**0.5 * quotient.args[0]
     received = cp.trace(Ratio(numerator, quotient.args[1] + Gram(numerator)))
-    return order - (cp.real(received) if received.is_complex() else received)
+    return order - real_part(received)
 
 
 class _Sum:
@@ -72,10 +73,6 @@ class _Sum:
                 factor = as_matrix_node(part.args[0])
                 factors.append(factor if weight == 1 else weight**0.5 * factor)
         return cp.hstack(factors) if len(factors) > 1 else next(iter(factors), None)
-
-
-def as_matrix_node(node: cp.Expression) -> cp.Expression:
-    return node if node.ndim == 2 else cp.reshape(node, matrix_shape(node), order="F")
 
 
 def _structure(tree: Tree, node: cp.Expression) -> Hashable:

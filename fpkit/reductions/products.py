@@ -14,10 +14,10 @@ from fpkit.atoms import Gram, Ratio
 from fpkit.expressions import definite
 from fpkit.expressions.data import signature
 from fpkit.expressions.jacobians import is_selection
-from fpkit.expressions.nodes import is_power, reshaped, unbroadcast
+from fpkit.expressions.nodes import as_matrix_node, is_power, reshaped, unbroadcast
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import adjoint, hermitian_part
-from fpkit.reductions.identities import as_matrix_node, summands
+from fpkit.reductions.identities import summands
 
 #: An expression under any number of transposes and conjugates: (base, transposed, conjugated).
 Factor = tuple[cp.Expression, bool, bool]

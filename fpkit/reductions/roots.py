@@ -5,7 +5,6 @@ its form, so that constraint's multiplier must be found and judged apart: see `s
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 
 import cvxpy as cp
@@ -14,9 +13,9 @@ import numpy as np
 from fpkit.caching import cached
 from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.layout import Layout
-from fpkit.expressions.tree import substitution, with_arguments
+from fpkit.expressions.rewriting import Change, replacing
 from fpkit.linalg import Array
-from fpkit.reductions.base import Answer, Formulation, Reduction, Root, renumbered
+from fpkit.reductions.base import Answer, Formulation, Reduction, Root
 
 
 class SquareRoots(Reduction):
@@ -44,18 +43,9 @@ class SquareRoots(Reduction):
         return bool(self.roots)
 
     def apply(self) -> Formulation:
-        problem, roots = self.problem, [root.variable for root in self.roots]
-        kept = (problem.constraints[position] for position in self.positions)
-        constraints = (with_arguments(c, [*map(self.in_roots, c.args)]) for c in kept)
-        gone = {root.square.id for root in self.roots}
-        return replace(
-            problem,
-            layout=self.layout,
-            objective=self.in_roots(problem.objective),
-            constraints=(*constraints, *(bound for root in roots for bound in root.domain)),
-            domain=tuple(c for c in problem.domain if gone.isdisjoint(v.id for v in c.variables())),
-            roots=problem.roots + tuple(self.roots),
-        )
+        rooted = self.problem.dropping(self.idle).rewritten(self.in_roots, self.layout)
+        signs = (bound for root in self.roots for bound in root.variable.domain)
+        return replace(rooted.adding(signs), roots=(*rooted.roots, *self.roots))
 
     def restrict(self, point: Array) -> Array:
         rooted = point.copy()
@@ -67,8 +57,10 @@ class SquareRoots(Reduction):
         points, evaluator = answer.points.copy(), Evaluator(self.layout)
         for point, values in zip(points, map(evaluator.at, answer.points), strict=True):
             for root in self.roots:
-                self.problem.layout.value(root.square, point)[...] = values[self.images[root]]
-        duals = renumbered(answer.duals, self.positions)
+                self.problem.layout.value(root.square, point)[...] = values[
+                    self.in_roots(root.square)
+                ]
+        duals = self.problem.renumbered(answer.duals, self.idle)
         for root in (root for root in self.roots if root in duals):
             duals |= {k: np.zeros(self.problem.constraints[k].size) for k in self.idle - {*duals}}
             self.with_multiplier(root, duals[root], duals)
@@ -78,27 +70,15 @@ class SquareRoots(Reduction):
     def changes(self) -> tuple[str, ...]:
         return tuple(root.wording for root in self.roots)
 
-    def in_roots(self, node: cp.Expression) -> cp.Expression:
-        return self._substitution(node)
-
-    @cached
-    def positions(self) -> list[int]:
-        """Of the constraints that stay."""
-        return [k for k in range(len(self.problem.constraints)) if k not in self.idle]
-
     @cached
     def layout(self) -> Layout:
         new = {root.square.id: root.variable for root in self.roots}
         return Layout(new.get(variable.id, variable) for variable in self.problem.layout.variables)
 
     @cached
-    def images(self) -> dict[Root, cp.Expression]:
-        return {root: self.in_roots(root.square) for root in self.roots}
-
-    @cached
-    def _substitution(self) -> Callable[[cp.Expression], cp.Expression]:
+    def in_roots(self) -> Change:
         images: dict[int, cp.Expression] = {}
-        substituted = substitution(lambda node: images.get(id(node)))
+        change = replacing(images)
         for root in self.roots:
-            images[id(root.square)] = substituted(root.image)
-        return substituted
+            images[id(root.square)] = change(root.image)
+        return change

@@ -3,8 +3,6 @@
 Nonnegative variables move by factors, so along such a ray they would drift by many decades.
 """
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.geo_mean import GeoMean
@@ -43,8 +41,7 @@ class FreeScale(Reduction):
         return bool(self.variables)
 
     def apply(self) -> Formulation:
-        bounds = (variable <= 1 for variable in self.variables)
-        return replace(self.problem, constraints=(*self.problem.constraints, *bounds))
+        return self.problem.adding(variable <= 1 for variable in self.variables)
 
     def restrict(self, point: Array) -> Array:
         at, scaled = np.r_[tuple(map(self.problem.layout.span, self.variables))], point.copy()

@@ -8,8 +8,9 @@ from cvxpy.constraints import PSD
 
 from fpkit.atoms import Gram
 from fpkit.caching import cached
+from fpkit.expressions.nodes import as_matrix_node
 from fpkit.reductions.base import Answer, Formulation, Reduction
-from fpkit.reductions.identities import as_matrix_node, summands
+from fpkit.reductions.identities import summands
 
 
 class SchurComplements(Reduction):
@@ -17,8 +18,7 @@ class SchurComplements(Reduction):
         return bool(self.bordered)
 
     def apply(self) -> Formulation:
-        constraints = (self.bordered.get(k, c) for k, c in enumerate(self.problem.constraints))
-        return replace(self.problem, constraints=tuple(constraints))
+        return self.problem.replacing(self.bordered)
 
     def invert(self, answer: Answer) -> Answer:
         """A cap's dual value is the leading block of its bordered matrix's."""

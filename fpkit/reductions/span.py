@@ -21,7 +21,8 @@ from fpkit.caching import cached
 from fpkit.expressions.data import Recipe
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.nodes import is_power, unbroadcast
-from fpkit.expressions.tree import post_order, rebuilt, with_arguments
+from fpkit.expressions.rewriting import rebuilt, rewriting, with_arguments
+from fpkit.expressions.tree import post_order
 from fpkit.linalg import EPS, Array, adjoint
 from fpkit.reductions.base import Answer, Formulation, Reduction
 
@@ -49,19 +50,7 @@ class Span(Reduction):
         return bool(self.bases)
 
     def apply(self) -> Formulation:
-        problem, new = self.problem, dict[int, cp.Expression]()
-        for node in post_order(self._tops, set()):
-            new[id(node)] = self._rebuilt(node, [new[id(argument)] for argument in node.args])
-        constraints = (with_arguments(c, [new[id(a)] for a in c.args]) for c in problem.constraints)
-        return replace(
-            problem,
-            layout=self.layout,
-            objective=new[id(problem.objective)],
-            constraints=tuple(constraints),
-            domain=tuple(
-                c for c in problem.domain if not any(v.id in self.bases for v in c.variables())
-            ),
-        )
+        return self.problem.rewritten(rewriting(self._rebuilt), self.layout)
 
     def restrict(self, point: Array) -> Array:
         found = np.empty(self.layout.size)
@@ -108,11 +97,6 @@ class Span(Reduction):
         }
 
     @cached
-    def _tops(self) -> list[cp.Expression]:
-        problem = self.problem
-        return [problem.objective, *(side for c in problem.constraints for side in c.args)]
-
-    @cached
     def bases(self) -> dict[int, Basis]:
         """By the variables' ids. Those that stand side by side or in one sum share theirs."""
         problem, data = self.problem, self.problem.tree.data
@@ -121,7 +105,7 @@ class Span(Reduction):
         self.beams = {id(variable): Beams((variable,), 0) for variable in tall}
         kin, rows = {v.id: {v.id} for v in tall}, {v.id: dict[Recipe, int]() for v in tall}
         spoilt = set[int]()
-        for node in post_order(self._tops, set()) if tall else ():
+        for node in post_order(problem.expressions, set()) if tall else ():
             if not (held := [self.beams[id(a)] for a in node.args if id(a) in self.beams]):
                 continue
             ids = {variable.id for beams in held for variable in beams.variables}
@@ -135,7 +119,7 @@ class Span(Reduction):
                 spoilt |= ids
         spoilt.update(
             v.id
-            for top in self._tops
+            for top in problem.expressions
             if id(top) in self.beams
             for v in self.beams[id(top)].variables
         )

@@ -1,7 +1,6 @@
 """Rewrite the many ways of writing a gram, a square or a ratio as one of each."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -19,7 +18,8 @@ from fpkit.atoms import Gram
 from fpkit.caching import cached
 from fpkit.expressions.jacobians import sources
 from fpkit.expressions.nodes import is_power, reshaped, unbroadcast
-from fpkit.expressions.tree import Tree, with_arguments
+from fpkit.expressions.rewriting import with_arguments
+from fpkit.expressions.tree import Tree
 from fpkit.reductions.base import Formulation, Reduction
 from fpkit.reductions.identities import difference_of_log_dets, mean_squared_error, summands
 from fpkit.reductions.products import (
@@ -39,14 +39,7 @@ class Spellings(Reduction):
         return bool(self.changed)
 
     def apply(self) -> Formulation:
-        def respelt(root: cp.Expression) -> cp.Expression:
-            return self.changed.get(id(root), root)
-
-        problem = self.problem
-        constraints = (with_arguments(c, [*map(respelt, c.args)]) for c in problem.constraints)
-        return replace(
-            problem, objective=respelt(problem.objective), constraints=tuple(constraints)
-        )
+        return self.problem.rewritten(lambda root: self.changed.get(id(root), root))
 
     def nodes(self) -> list[cp.Expression]:
         """Those that are looked at, arguments first."""

@@ -12,7 +12,7 @@ import numpy as np
 from fpkit.bounds.general import general_form
 from fpkit.cvxpy_private import undone_on_refusal
 from fpkit.errors import FPError, MissingValueError
-from fpkit.reading.choices import Choices, is_discrete
+from fpkit.reading.choices import Choices
 from fpkit.reading.entry import reads_a_problem
 from fpkit.reading.model import read
 from fpkit.solver.audit import audit_if_due
@@ -22,6 +22,7 @@ from fpkit.solver.driver import Solve
 from fpkit.solver.options import Options, reject_unknown
 from fpkit.solver.planning import prepare
 from fpkit.solver.result import Progress, Result
+from fpkit.solver.run import Clock
 
 
 def solve(
@@ -100,24 +101,28 @@ def solve(
 @reads_a_problem
 def solved(problem: cp.Problem, options: Options) -> Result:
     """`solve`, once its options are checked."""
-    if is_discrete(problem):
-        with np.errstate(all="ignore"), undone_on_refusal(problem, problem.variables()):
-            return DiscreteSolve(problem, options, solved).result()
     if goes_to_cvxpy(problem, options):
         with undone_on_refusal(problem, problem.variables()):
-            return ConvexSolve(problem, options, partial(_climb, problem)).result()
-    return _climb(problem, options)
+            result = ConvexSolve(problem, options, partial(_by_own_steps, problem)).result()
+    else:
+        result = _by_own_steps(problem, options)
+    if options.verbose:
+        print(f"\n{result.plan}\n\n{result}\n{result.stop_reason}")
+    return result
 
 
-def _climb(problem: cp.Problem, options: Options) -> Result:
-    """Solve by fpkit's own steps, and check the answer."""
-    with np.errstate(all="ignore"), _without_collection():
-        call = Solve(problem, options)
-    with undone_on_refusal(problem, call.layout.variables):
-        result = call.result()
-        if np.isfinite(result.value):
-            point, seconds = call.layout.current(), call.clock.elapsed()
-            audit_if_due(problem, call.model, point, result.value, seconds)
+def _by_own_steps(problem: cp.Problem, options: Options) -> Result:
+    """Climb, or search among discrete choices, and check the answer."""
+    clock = Clock(options.time_limit)
+    with np.errstate(all="ignore"):
+        with _without_collection():
+            model = read(problem)
+            kind = partial(DiscreteSolve, solve=solved) if model.is_discrete else Solve
+            call = kind(problem, model, options, clock)
+        with undone_on_refusal(problem, model.layout.variables):
+            result = call.result()
+            if np.isfinite(result.value):
+                audit_if_due(problem, model, model.layout.current(), result.value, clock.elapsed())
     return result
 
 
@@ -166,7 +171,7 @@ def _is_accepted(problem: cp.Problem) -> bool:
     try:
         with np.errstate(all="ignore"):
             prepare(model, Options())
-        if is_discrete(problem):
+        if model.is_discrete:
             Choices(model)
     except MissingValueError:
         if model.terms is None or None in model.rows:

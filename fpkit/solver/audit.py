@@ -13,7 +13,7 @@ from fpkit.expressions.calculus import Evaluator, Values
 from fpkit.expressions.derivatives import value_of
 from fpkit.expressions.describe import describe
 from fpkit.expressions.layout import Layout
-from fpkit.expressions.nodes import sides
+from fpkit.expressions.nodes import sides, sides_of
 from fpkit.expressions.tree import is_diagonal, post_order
 from fpkit.linalg import EPS, Array, dense
 from fpkit.reading.feasible import missed_by
@@ -77,7 +77,7 @@ def flaw(
     fpkit's conventions for determinants and complex matrices, and with what rounding may have done.
     """
     with np.errstate(all="ignore"):
-        plain = _plain_values([objective, *(a for c in constraints for a in c.args)], layout, point)
+        plain = _plain_values([objective, *sides_of(constraints)], layout, point)
         agrees = abs(plain[id(objective)] - value) <= 1e-9 * abs(value)
         doubtful = [c for c in constraints if not _holds_plainly(c, plain)]
         if agrees and not doubtful:

@@ -4,15 +4,14 @@ from collections.abc import Hashable, Iterator
 from functools import cache, partial
 from itertools import count
 
-import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Zero
 
 from fpkit.bounds.general import GeneralObjective, GeneralState
+from fpkit.bounds.ranges import Ranges
 from fpkit.bounds.walk import Sign
 from fpkit.conic.step import ConicStep
 from fpkit.errors import SolverError
-from fpkit.expressions.nodes import sides
+from fpkit.expressions.nodes import is_equality, sides
 from fpkit.linalg import EPS, Array, energy
 from fpkit.solver.mm_phases import momentum
 from fpkit.solver.run import Clock
@@ -101,7 +100,7 @@ class ConicSteps:
         step.curvature_fraction = self._least_fraction(state)
         found = step.duals(state, self._scale(state))
         duals = {c.id: dual for c, dual in zip(form.convex, found, strict=False)}
-        bounded = (c for c in constraints if c.id not in duals and not _is_equality(c))
+        bounded = (c for c in constraints if c.id not in duals and not is_equality(c))
         for constraint, dual in zip(list(bounded), found[len(form.convex) :], strict=False):
             duals[constraint.id] = dual if sides(constraint) else None
         return {
@@ -138,27 +137,19 @@ class ConicSteps:
         only when they are near zero: there a bound would stop the iterates short.
         """
         objective, tree = self.objective, self.objective.form.linear.tree
-        sizes = objective.layout.sizes(state.point)
+        sizes, ranges = objective.layout.sizes(state.point), Ranges(self.model)
         for sign in objective.signs:
             node = sign.expression
             if tree.is_constant(node) or node.is_nonneg() or tree.is_affine(node) != affine:
                 continue
             found = state.values[node].real.ravel(order="F")
-            doubtful = np.flatnonzero(self._unproven(sign)) if affine else np.arange(found.size)
+            least = ranges.of(node)[0].ravel(order="F")
+            doubtful = np.flatnonzero(least < 0) if affine else np.arange(found.size)
             for entry in doubtful[np.argsort(found[doubtful])][:_MOST_PROBES]:
                 seed = (np.arange(node.size) == entry).reshape(node.shape, order="F")
                 gradient = state.values.gradient(node, seed.astype(float))
                 if affine or found[entry] <= 1e-3 * np.abs(gradient) @ sizes:
                     self._probe(sign, state, -gradient)
-
-    def _unproven(self, sign: Sign) -> Array:
-        """The entries of an affine part that the bounds on the variables do not keep ≥ 0."""
-        matrix = self.objective.form.linear.matrix(sign.expression).value
-        lower, upper = (
-            np.append(np.clip(b, -1e150, 1e150), 1) for b in self.objective.region.bounds()
-        )
-        rising, falling = (matrix + abs(matrix)).real / 2, (matrix - abs(matrix)).real / 2
-        return rising @ lower + falling @ upper < 0
 
     def _probe(self, sign: Sign, state: GeneralState, direction: Array) -> None:
         if not np.isfinite(direction).all() or self.clock.is_up():
@@ -284,7 +275,3 @@ class ConicSteps:
             finest = cache(partial(finest_sizes, self.model))
             self._step = ConicStep(self.objective, state, self.solver, self.clock.deadline, finest)
         return self._step
-
-
-def _is_equality(constraint: cp.Constraint) -> bool:
-    return isinstance(constraint, Equality | Zero)

@@ -16,8 +16,8 @@ from fpkit.expressions.calculus import Evaluator
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.tree import Tree
 from fpkit.linalg import Array, dense
-from fpkit.reading.choices import is_discrete
 from fpkit.reductions.attributes import implied
+from fpkit.reductions.hulls import is_discrete
 from fpkit.solver.audit import flaw
 from fpkit.solver.options import Options
 from fpkit.solver.result import Plan, Progress, Result
@@ -43,7 +43,7 @@ def is_convex(problem: cp.Problem) -> bool:
         and problem.objective.is_dcp()
         and all(constraint.is_dcp() for constraint in problem.constraints)
         and problem.variables()
-        and not is_discrete(problem)
+        and not is_discrete(problem.variables(), problem.constraints)
     )
 
 
@@ -145,7 +145,8 @@ class ConvexSolve:
         options = replace(self._own_options(), callback=None, verbose=False, starts=1)
         if answer.sound:  # a doubt is worth only so much time
             patience = max(10 * self.clock.elapsed(), 10.0)
-            options = replace(options, time_limit=min(patience, _or_endless(options.time_limit)))
+            if options.time_limit is None or patience < options.time_limit:
+                options = replace(options, time_limit=patience)
         try:
             own = self.climb(options)
         except FPError:
@@ -240,14 +241,8 @@ class ConvexSolve:
     def _announced(self, result: Result) -> Result:
         if self.options.callback and result.iterations:
             self.options.callback(Progress(result.iterations, result.value, result.times[-1], 0))
-        if self.options.verbose:
-            print(f"{result.plan}\n\n{result}\n{result.stop_reason}")
         return result
 
 
 def _largest(value: Array) -> float:
     return float(np.max(abs(value))) if np.size(value) else 0.0
-
-
-def _or_endless(limit: float | None) -> float:
-    return np.inf if limit is None else limit

@@ -72,9 +72,8 @@ def undefined(model: Model, point: Array, where: str) -> DomainError:
         except DomainError as singular:
             return singular
     values = Evaluator(model.layout).at(point)
-    roots = [model.objective, *(side for c in model.constraints for side in c.args)]
-    nodes = (node for node in post_order(roots, set()) if not np.isfinite(values[node]).all())
-    culprit = next(map(describe, nodes), "The problem")
+    nodes = post_order(model.expressions, set())
+    culprit = next((describe(x) for x in nodes if not np.isfinite(values[x]).all()), "The problem")
     return DomainError(
         f"{culprit} is not finite at {where}: a denominator is zero, or an argument is outside its "
         "domain. Give the variables a start at which it is."

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from fpkit.errors import OptionError
 from fpkit.solver.result import Progress
@@ -50,6 +51,11 @@ class Options:
             _check_solver(self.conic_solver)
         if self.callback is not None and not callable(self.callback):
             raise OptionError(f"callback must be a function, not {self.callback!r}.")
+
+    def is_told_to_stop(self, progress: Progress) -> bool:
+        """Show the callback an iteration. Only a true that is a boolean stops the solve."""
+        answer = self.callback(progress) if self.callback else None
+        return answer is True or answer is np.True_
 
     @property
     def is_inverse_free(self) -> bool:

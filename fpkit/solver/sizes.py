@@ -6,7 +6,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 
 from fpkit.atoms import Rates, Sinrs
 from fpkit.expressions.calculus import Evaluator
-from fpkit.expressions.nodes import sides
+from fpkit.expressions.nodes import sides, sides_of
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array
 from fpkit.reading.model import Model
@@ -47,7 +47,7 @@ def finest_sizes(model: Model) -> Array:
 def _turns(model: Model, known: Array) -> Turns:
     layout, evaluator = model.layout, Evaluator(model.layout)
     limits = [parts[1] - parts[0] for c in model.constraints if (parts := sides(c))]
-    limits += [arg for c in model.constraints if not sides(c) for arg in c.args]
+    limits += sides_of(c for c in model.constraints if not sides(c))
     roots = [model.objective, *limits]
     kinds = AddExpression, Rates, Sinrs  # the latter add noise to interference
     sums = [node for root in roots for node in evaluator.order(root) if type(node) in kinds]

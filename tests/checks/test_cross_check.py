@@ -7,7 +7,7 @@ import pytest
 
 import fpkit as fp
 from fpkit import isac
-from fpkit.checks import second_opinion
+from fpkit.checks import solution
 from fpkit.steps import exact
 from tests.support import broadcast, gaussian
 
@@ -58,7 +58,7 @@ def test_the_weighted_step_agrees_with_the_conic_one(rng, antennas):
 
 @pytest.mark.parametrize("antennas", [3, 40])
 def test_a_weighted_solve_that_stops_early_is_caught(rng, antennas, monkeypatch):
-    monkeypatch.setattr(second_opinion, "solve", partial(fp.solve, max_iters=1))
+    monkeypatch.setattr(solution, "solve", partial(fp.solve, max_iters=1))
     assert "still gains" in fp.cross_check(fair(rng, antennas)).checks[0].remark
 
 
@@ -68,7 +68,7 @@ def test_a_wrong_weight_is_caught(rng, monkeypatch):
         budget.save_dual_value(1.02 * budget.dual_value)
         return result
 
-    monkeypatch.setattr(second_opinion, "solve", spoilt)
+    monkeypatch.setattr(solution, "solve", spoilt)
     assert fp.cross_check(fair(rng, 3)).checks[0].remark == "the dual values differ"
 
 

@@ -11,7 +11,8 @@ import pytest
 import fpkit as fp
 from fpkit.expressions import vetted
 from fpkit.expressions.calculus import Evaluator
-from fpkit.expressions.tree import post_order, rebuilt
+from fpkit.expressions.rewriting import rebuilt
+from fpkit.expressions.tree import post_order
 from fpkit.linalg import dense
 from fpkit.reading.model import read
 from tests import usages

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from tqdm import tqdm
 
-from fpkit.conic.memory import free_memory
+from fpkit.conic.memory import require_memory
 from fpkit.cvxpy_private import left_as_it_was
 from fpkit.errors import (
     DataError,
@@ -21,7 +21,6 @@ from fpkit.errors import (
 )
 from fpkit.linalg import Array
 from fpkit.program.sums.regression import Downlink
-from fpkit.reading.choices import is_discrete
 from fpkit.reading.model import Model, eliminated
 from fpkit.reading.plateaus import plateaus_of
 from fpkit.reductions.base import Answer
@@ -50,8 +49,6 @@ _CHUNKS = 8
 _FEWEST_SPLIT = 256
 #: If every draw is refused by one of these, the fault lies in the call and not in the draws.
 _OF_THE_FORM = [FormError], [OptionError], [LimitError]
-#: Solutions of fewer bytes need no look at the free memory.
-_TRIFLE = 2**25
 
 
 class Batch:
@@ -71,7 +68,8 @@ class Batch:
         self.solve = solve
         self.problem, self.draws, self.options, self.model = problem, draws, options, draws.model
         self.clock, count = Clock(options.time_limit), draws.count
-        _check_memory(count, self.model.layout.size)
+        needed = 8.0 * count * self.model.layout.size
+        require_memory(needed, f"The solutions of {count:,} draws", "Solve them in several calls.")
         self.bar = tqdm(total=count, unit="draw", delay=2, disable=not progress)
         self.values, self.residuals = np.full((2, count), np.nan)
         self.statuses, self.reasons = np.full((2, count), "", object)
@@ -142,7 +140,7 @@ class Batch:
         """Gives the number of draws that have ended. The others are left for `_alone`."""
         waiting = np.flatnonzero(self.statuses == "")
         is_watched = self.options.verbose or self.options.callback
-        if is_watched or waiting.size < 2 or is_discrete(self.problem):
+        if is_watched or waiting.size < 2 or self.model.is_discrete:
             return 0
         model = eliminated(for_programs(self.model, self.options))
         with block_parallelism(_CHUNKS), np.errstate(all="ignore"):
@@ -280,11 +278,3 @@ class Batch:
             self.draws.select(draw)
             probed = {key: values[[row]] for key, values in answer.probed.items()}
             self.points[draw] = model.invert(Answer(answer.points[[row]], probed)).points[0]
-
-
-def _check_memory(count: int, size: int) -> None:
-    if (needed := 8.0 * count * size) > _TRIFLE and needed > (free := free_memory()):
-        raise LimitError(
-            f"The solutions of {count:,} draws would take {needed / 1e9:.2g} GB, and only "
-            f"{free / 1e9:.2g} GB of memory are free. Solve the draws in several calls."
-        )

@@ -6,45 +6,41 @@ import cvxpy as cp
 import numpy as np
 
 from fpkit.conic.nearest import Infeasible
-from fpkit.cvxpy_private import record_outcome, record_stats
-from fpkit.errors import FPError
 from fpkit.linalg import Array
-from fpkit.reading.model import read
-from fpkit.solver.audit import audit
-from fpkit.solver.discrete.held import Solver
+from fpkit.reading.model import Model
+from fpkit.solver.batch.driver import Solver
 from fpkit.solver.discrete.search import Search
-from fpkit.solver.driver import SOLVER_NAME
-from fpkit.solver.duals import store_dual
+from fpkit.solver.model_solve import ModelSolve
 from fpkit.solver.options import Options
 from fpkit.solver.result import Progress, Result
 from fpkit.solver.run import Clock
 
 
-class DiscreteSolve:
-    """An iteration is a round of the search that gains."""
+class DiscreteSolve(ModelSolve):
+    """An iteration is a round of the search that gains. `solve` takes the held problems."""
 
-    def __init__(self, problem: cp.Problem, options: Options, solve: Solver) -> None:
-        self.problem, self.options, self.clock = problem, options, Clock(options.time_limit)
-        self.model = read(problem)
-        self.layout, self.sense = self.model.layout, self.model.sense
-        self.search = Search(self.model, options, self.clock, solve)
+    def __init__(
+        self, problem: cp.Problem, model: Model, options: Options, clock: Clock, solve: Solver
+    ) -> None:
+        super().__init__(problem, model, options, clock)
+        self.search = Search(model, options, clock, solve)
         self.history: list[tuple[float, float]] = []  # values and times
 
-    def result(self) -> Result:
+    def _result(self) -> Result:
         try:
             status, reason = self._searched()
         except Infeasible:
             status, reason = cp.INFEASIBLE, "no choice meets the constraints"
-        except FPError:
-            raise
-        except BaseException:  # Ctrl-C, or an error in the callback
-            if np.isfinite(self.search.best.value):
-                self._leave(cp.USER_LIMIT, self.sense * self.search.best.value, self._point())
-            raise
-        result = self._report(status, reason)
-        if self.options.verbose:
-            print(f"{result.plan}\n\n{result}\n{result.stop_reason}")
-        return result
+        return self._report(status, reason)
+
+    def _keep_the_best(self) -> None:
+        if np.isfinite(self.search.best.value):
+            self.layout.store(self._point())
+            self._leave(cp.USER_LIMIT, self.sense * self.search.best.value, {})
+
+    @property
+    def _iterations(self) -> int:
+        return max(len(self.history) - 1, 0)
 
     def _searched(self) -> tuple[str, str]:
         """The status, and the same in words."""
@@ -78,8 +74,7 @@ class DiscreteSolve:
         if self.options.callback is None or len(self.history) == 1:
             return False
         self.layout.store(self._point())
-        answer = self.options.callback(Progress(len(self.history) - 1, value, time, 0))
-        return answer is True or answer is np.True_
+        return self.options.is_told_to_stop(Progress(self._iterations, value, time, 0))
 
     def _point(self) -> Array:
         search = self.search
@@ -106,9 +101,9 @@ class DiscreteSolve:
         elif point is not None:
             residual = 0.0
         if point is not None:
-            audit(self.problem, self.model, point, value)
             self.history[-1] = value, self.clock.elapsed()
-        self._leave(status, value, point, duals)
+        self.layout.store(point)
+        self._leave(status, value, duals)
         values, times = np.reshape(self.history, (-1, 2)).T
         return Result(
             value,
@@ -131,12 +126,3 @@ class DiscreteSolve:
             * bool(search.unsettled)
         )
         return f"all {count:,} were tried{doubts}"
-
-    def _leave(
-        self, status: str, value: float, point: Array | None, duals: dict | None = None
-    ) -> None:
-        self.layout.store(point)
-        for position, constraint in enumerate(self.problem.constraints):
-            store_dual(constraint, (duals or {}).get(position))
-        record_outcome(self.problem, self.layout.variables, status, value)
-        record_stats(self.problem, SOLVER_NAME, self.clock.elapsed(), max(len(self.history) - 1, 0))

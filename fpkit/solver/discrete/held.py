@@ -1,5 +1,6 @@
 """The problem in its continuous variables, with a parameter in the place of each discrete one."""
 
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from fpkit.caching import cached
 from fpkit.errors import FPError
-from fpkit.expressions.nodes import sides
-from fpkit.expressions.tree import post_order, substitution, with_arguments
+from fpkit.expressions.nodes import sides, sides_of, zero_in
+from fpkit.expressions.rewriting import replacing, with_arguments
+from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array, dense
 from fpkit.reading.choices import Choices
 from fpkit.reading.model import read
@@ -32,7 +34,7 @@ class HeldProblem:
         #: For each variable that has continuous entries, the one that holds them here.
         self.moving: dict[cp.Variable, cp.Variable] = {}
         images = {id(variable): self._image(variable) for variable in self.layout.variables}
-        held = substitution(lambda node: images.get(id(node)))
+        held = replacing(images)
         attributes = [c for variable in self.parameters for c in implied(variable)]
         self.constraints, self.left_out = dict[int, cp.Constraint](), list[cp.Constraint]()
         for position, constraint in enumerate([*stated.constraints, *attributes]):
@@ -43,13 +45,10 @@ class HeldProblem:
                 elif not (sides(constraint) and all(map(stated.tree.is_affine, constraint.args))):
                     self.left_out.append(constraint)
         objective, constraints = held(stated.objective), list(self.constraints.values())
-        used = {
-            id(leaf)
-            for leaf in post_order([objective, *(a for c in constraints for a in c.args)], set())
-        }
-        for leaf in [*self.parameters.values(), *self.moving.values()]:
-            if id(leaf) not in used:  # it stood only in what is left out
-                objective = objective + 0 * cp.sum(cp.real(leaf) if leaf.is_complex() else leaf)
+        used = set(map(id, post_order([objective, *sides_of(constraints)], set())))
+        leaves = [*self.parameters.values(), *self.moving.values()]
+        if unused := [leaf for leaf in leaves if id(leaf) not in used]:  # only in what is left out
+            objective = objective + zero_in(unused)
         self.problem = cp.Problem(
             (cp.Maximize if stated.sense > 0 else cp.Minimize)(objective), constraints
         )
@@ -99,7 +98,7 @@ class HeldProblem:
                 self.layout.value(variable, found)[...] = dense(own.value)
         return np.where(self.is_chosen, point, found)
 
-    def duals(self) -> dict[int, Array | None]:
+    def duals(self) -> dict[Hashable, Array | None]:
         """Those of the last `solve_from`, by the positions of the user's constraints."""
         return {position: c.dual_value for position, c in self.constraints.items()}
 

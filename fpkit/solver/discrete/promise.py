@@ -1,5 +1,6 @@
 """What a choice promises before it is solved for: the Lagrangian, while the rest stays as it is."""
 
+from collections.abc import Hashable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from fpkit import tuning
 from fpkit.assembly.compiler import Unsupported
 from fpkit.assembly.programs import compiled
 from fpkit.expressions.calculus import Evaluator
-from fpkit.expressions.nodes import sides
+from fpkit.expressions.nodes import sides, zero_in
 from fpkit.linalg import Array
 from fpkit.program.evaluation import Evaluation
 from fpkit.reading.model import Model, model_of
@@ -42,10 +43,9 @@ class Promise:
                 excess = cp.abs(miss) if found[2] else cp.pos(miss)
                 parts.append(-cp.sum(cp.multiply(price, miss) + cp.multiply(penalty, excess)))
                 self.terms[position] = _Priced(found[:2], price, penalty)
-        parts += [0 * cp.sum(cp.real(v) if v.is_complex() else v) for v in model.layout.variables]
-        self.lagrangian = model_of(sum(parts), 1, [])  # which so has the same layout
+        self.lagrangian = model_of(sum(parts, zero_in(model.layout.variables)), 1, [])
 
-    def of(self, points: Array, centre: Array, duals: dict[int, Array | None] | None) -> Array:
+    def of(self, points: Array, centre: Array, duals: dict[Hashable, Array | None] | None) -> Array:
         """At points that differ from the `centre` in their choices. −∞ outside the domain.
 
         With None for the dual values it is the penalty alone.

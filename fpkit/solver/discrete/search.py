@@ -17,8 +17,9 @@ from fpkit.linalg import Array
 from fpkit.reading.choices import Choices
 from fpkit.reading.feasible import FEASIBLE, Constraints
 from fpkit.reading.model import Model
+from fpkit.solver.batch.driver import Solver
 from fpkit.solver.discrete.candidates import Neighbours, distinct, enumerated, together
-from fpkit.solver.discrete.held import HeldProblem, Solver
+from fpkit.solver.discrete.held import HeldProblem
 from fpkit.solver.discrete.promise import Promise
 from fpkit.solver.discrete.relaxation import Relaxation
 from fpkit.solver.discrete.rounding import roundings

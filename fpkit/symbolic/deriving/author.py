@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import cvxpy as cp
-
 from fpkit.reading.model import Model
 from fpkit.solver.options import Options
 from fpkit.solver.result import Plan
@@ -272,10 +270,9 @@ class Author:
 
     def _obstacle(self, auxiliaries: list[SymbolFamily], by_block: list[list[NumberedStep]]) -> str:
         """Why there is no algorithm to print, if there is none."""
-        cones = self.problem.cones
-        if self.problem.is_discrete or any(isinstance(cone, cp.FiniteSet) for cone in cones):
+        if self.problem.is_discrete:
             return wording.DISCRETE
-        if cones:
+        if self.problem.cones:
             return wording.NO_FORMULA
         own = (step.contents for steps in by_block for step in steps)
         is_hard = any(isinstance(x, StatedSubproblem) and not x.is_convex for x in own)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import cvxpy as cp
-from cvxpy.constraints import PSD, SOC
+from cvxpy.constraints import PSD
 
 from fpkit.expressions.jacobians import spread
-from fpkit.expressions.nodes import sides
+from fpkit.expressions.nodes import as_norm, sides, sides_of
 from fpkit.expressions.tree import post_order
 from fpkit.reading.blocks import blocks_of
 from fpkit.reading.model import Model
@@ -52,8 +52,8 @@ def _named_data(roots: list[cp.Expression]) -> set[int]:
 
 def written(model: Model, names: Names) -> Written:
     problem, _ = reduce(model.stated, [Attributes, _KeepingNames, SchurComplements])
-    constraints = list(map(_without_cone, problem.constraints))
-    roots = [problem.objective, *(side for c in constraints for side in c.args)]
+    constraints = list(map(as_norm, problem.constraints))
+    roots = [problem.objective, *sides_of(constraints)]
     turns = {x.id: turn for turn, block in enumerate(blocks_of(model)) for x in block}
     lifting = Lifting(roots, names, turns)
     for small, large, _ in filter(None, map(sides, constraints)):
@@ -69,17 +69,10 @@ def written(model: Model, names: Names) -> Written:
     for family in (family for family in names.families if family.role == "variable"):
         (variable,) = next(iter(family.members.values())).variables
         blocks[turns[variable]].families.append(family)
-    variables = model.stated.layout.variables
-    is_discrete = any(x.attributes["boolean"] or x.attributes["integer"] for x in variables)
     blocks = [block for block in blocks if block.families]
-    return Written(objective, list(dict.fromkeys(relations)), cones, terms, blocks, is_discrete)
-
-
-def _without_cone(constraint: cp.Constraint) -> cp.Constraint:
-    if not isinstance(constraint, SOC) or constraint.args[1].ndim > 2:
-        return constraint
-    limit, entries = constraint.args
-    return cp.norm(entries, 2, axis=constraint.axis if entries.ndim == 2 else None) <= limit
+    return Written(
+        objective, list(dict.fromkeys(relations)), cones, terms, blocks, model.is_discrete
+    )
 
 
 def _relations(lifting: Lifting, constraint: cp.Constraint) -> list[Node] | None:
@@ -87,13 +80,13 @@ def _relations(lifting: Lifting, constraint: cp.Constraint) -> list[Node] | None
         return [Node("relation", [lifting.matrix(constraint.args[0]), al.ZERO], detail="⪰")]
     if (found := sides(constraint)) is None:
         return None
-    left, right, is_equality = found
-    sign = "=" if is_equality else "≤"
+    left, right, equality = found
+    sign = "=" if equality else "≤"
     if left.is_constant():
         left, right, sign = right, left, sign.replace("≤", "≥")
     if not constraint.size:
         return []
-    if is_equality and left.shape == right.shape and min(left.shape, default=0) > 1:
+    if equality and left.shape == right.shape and min(left.shape, default=0) > 1:
         wholes = [lifting.matrix(left), lifting.matrix(right)]
         if wholes[0].op != "table":
             return [Node("relation", wholes, detail=sign)]

@@ -16,7 +16,7 @@ from cvxpy.atoms.affine.binary_operators import multiply
 from fpkit.atoms import Gram, Ratio, gram, rate, ratio
 from fpkit.errors import DataError, FormError, ShapeError
 from fpkit.expressions import definite
-from fpkit.expressions.nodes import reshaped, unbroadcast
+from fpkit.expressions.nodes import real_part, reshaped, unbroadcast
 from fpkit.linalg import dense
 from fpkit.symbolic.families import Lone, is_matrix, raw
 from fpkit.symbolic.translating.points import Points, groups
@@ -354,7 +354,7 @@ class Chains:
 
 def _real_trace(hermitian: cp.Expression) -> cp.Expression:
     """CVXPY knows that this trace is real, but would give its value as a complex number."""
-    return cp.real(cp.trace(hermitian)) if hermitian.is_complex() else cp.trace(hermitian)
+    return real_part(cp.trace(hermitian))
 
 
 def _turns(links: list[ChainLink]) -> Iterator[list[ChainLink]]:

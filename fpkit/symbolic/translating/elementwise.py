@@ -10,6 +10,7 @@ import sympy as sp
 from scipy.special import erfcinv
 
 from fpkit.errors import DataError, FormError
+from fpkit.expressions.nodes import real_part
 from fpkit.expressions.vetted import SCALAR_ATOMS
 from fpkit.linalg import dense
 from fpkit.symbolic.families import RealValued
@@ -138,7 +139,7 @@ def _computed(node: sp.Basic, parts: list[cp.Expression]) -> cp.Constant:
 
 _OF_COMPLEX: dict[type, Callable[[cp.Expression], cp.Expression]] = {
     sp.conjugate: lambda x: cp.conj(x) if x.is_complex() else x,
-    **dict.fromkeys((sp.re, RealValued), lambda x: cp.real(x) if x.is_complex() else x),
+    **dict.fromkeys((sp.re, RealValued), real_part),
     sp.im: lambda x: cp.imag(x) if x.is_complex() else cp.Constant(np.zeros(x.shape)),
     sp.Abs: cp.abs,
 }

@@ -10,9 +10,8 @@ import numpy as np
 import sympy as sp
 from sympy.matrices.expressions.applyfunc import ElementwiseApplyFunction
 
-from fpkit.atoms import matrix_shape
 from fpkit.errors import FormError, ShapeError
-from fpkit.expressions.nodes import reshaped
+from fpkit.expressions.nodes import as_matrix_node, reshaped
 from fpkit.symbolic.families import MatrixSum, SideBySide, is_matrix, ranging
 from fpkit.symbolic.translating.bindings import (
     Definition,
@@ -83,7 +82,7 @@ class Matrices:
         indices = node.args[0].indices
         key = [None if x in (ROW, COLUMN) else self.scope.one(x, at) for x in indices]
         value = _sliced(self.scope.bindings[node.args[0]], key)
-        return reshaped(value, matrix_shape(value))
+        return as_matrix_node(value)
 
     def _sum(self, node: sp.Basic, at: Points) -> cp.Expression:
         if not (parts := list(self._summands(node, at))):
