@@ -14,7 +14,7 @@ from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 
 from fpkit.atoms import Gram, Ratio
-from fpkit.bounds.parts import real_and_imaginary
+from fpkit.bounds.parts import RealParts
 from fpkit.expressions.jacobians import check_size, numbered, product_shape, sources
 from fpkit.expressions.linear import Linear
 from fpkit.expressions.nodes import as_matrix_node, is_one, is_power, reshaped
@@ -23,7 +23,7 @@ from fpkit.expressions.tree import Tree
 from fpkit.reading.scalars import as_ratio, squared_entries
 
 
-def equivalent(linear: Linear, node: cp.Expression) -> cp.Expression | None:
+def equivalent(linear: Linear, parts: RealParts, node: cp.Expression) -> cp.Expression | None:
     """The same function in atoms that the walk knows, if this atom is not one of them."""
     tree = linear.tree
     if type(node) is multiply and tree.is_product(node):
@@ -34,7 +34,7 @@ def equivalent(linear: Linear, node: cp.Expression) -> cp.Expression | None:
     if node.size == 1 and (fraction := _as_matrix_fraction(node)) is not None:
         return fraction
     if type(node) is Gram or (node.args[0].is_complex() and not tree.is_affine(node.args[0])):
-        return _in_real_parts(tree, node)
+        return _in_real_parts(parts, node)
     found = (identity(tree, node) for identity in _OF_REAL_OR_AFFINE)
     return next((same for same in found if same is not None), None)
 
@@ -72,7 +72,7 @@ def _broadcast(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     return node.copy([side + np.zeros(node.shape) for side in node.args])
 
 
-def _in_real_parts(tree: Tree, node: cp.Expression) -> cp.Expression | None:
+def _in_real_parts(real_parts: RealParts, node: cp.Expression) -> cp.Expression | None:
     """A real function of a complex product or a gram, through its real and imaginary parts."""
     kind, inner = type(node), node if type(node) is Gram else node.args[0]
     is_modulus = kind in (cp.abs, cp.quad_over_lin, cp.norm1, cp.norm_inf) or isinstance(
@@ -80,7 +80,7 @@ def _in_real_parts(tree: Tree, node: cp.Expression) -> cp.Expression | None:
     )
     if not (is_modulus or kind in (Gram, cp.real, cp.imag)):
         return None
-    if (parts := real_and_imaginary(tree, inner)) is None:
+    if (parts := real_parts.of(inner)) is None:
         return None
     if not is_modulus:
         return parts[kind is cp.imag]

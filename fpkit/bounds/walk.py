@@ -19,6 +19,7 @@ from fpkit.bounds import scalar
 from fpkit.bounds.coefficients import ABOVE, BELOW, Bound
 from fpkit.bounds.curved import by_curvature
 from fpkit.bounds.identities import equivalent
+from fpkit.bounds.parts import RealParts
 from fpkit.bounds.product import Factor, nonnegative_product, product
 from fpkit.bounds.ranges import Ranges
 from fpkit.bounds.semidefinite import through_matrix
@@ -56,7 +57,7 @@ class Walk:
 
     def __init__(self, model: Model, leaf_rule: LeafRule) -> None:
         self.model, self.tree = model, model.tree
-        self.leaf_rule, self.ranges = leaf_rule, Ranges(model)
+        self.leaf_rule, self.ranges, self.parts = leaf_rule, Ranges(model), RealParts(model.tree)
         self.bounds: list[Bound] = []
         self.signs: list[Sign] = []
         #: What must stay nonnegative to keep the domains of atoms that tangents have replaced.
@@ -125,7 +126,7 @@ class Walk:
             return reshaped(self._ratio(node, *parts, side), node.shape)
         if isinstance(node, Ratio | Rates) or node.is_complex():
             raise _not_entry_by_entry(self.tree, node)
-        if (same := equivalent(self.ranges.linear, node)) is not None:
+        if (same := equivalent(self.model.linear, self.parts, node)) is not None:
             return self.bound(same, side)
         if (bound := through_matrix(self.model, node, side)) is not None:
             return self._use(bound)

@@ -62,7 +62,7 @@ def printed_check(
         if answer is not None:
             runs.append(run(answer, 1))
     except UserWarning:
-        return Check(NAME, None, {}, "CVXPY did not solve its subproblem.")
+        return Check(NAME, None, {}, "CVXPY did not solve its subproblem, which is not scaled.")
     except (ArithmeticError, TypeError, ValueError, cp.error.DCPError) as failure:
         return Check(NAME, False, {}, f"its code stopped: {' '.join(str(failure).split())[:200]}")
     gain = 0.0 if answer is None else float(runs[-1][0][0])

@@ -1,11 +1,13 @@
-"""Hand a bound to CVXPY in forms that it can compile, and that it compiles only once."""
+"""Hand a bound to CVXPY in a form that it can compile, and that a solver can solve in any units."""
 
 import cvxpy as cp
-from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from fpkit.bounds.general import general_form
+from fpkit.conic.atom_scaling import positive
+from fpkit.conic.scaling import Scaled
 from fpkit.errors import FormError
 from fpkit.expressions.describe import describe
+from fpkit.expressions.layout import Layout
 from fpkit.expressions.nodes import is_equality
 from fpkit.expressions.rewriting import Change, on_sides, rewriting, with_arguments
 from fpkit.reading.model import Model
@@ -37,28 +39,13 @@ def convex_constraints(
     return kept + [for_cvxpy(slack) >= 0 for slack in slacks]
 
 
-def compiled_once(problem: cp.Problem) -> cp.Problem:
-    """CVXPY keeps its compilation only if no parameter multiplies a part that holds another.
-
-    Such a part gets a variable, which lies on the side of it that its curvature allows.
-    """
-    further: list[cp.Constraint] = []
-
-    def stand_in(part: cp.Expression) -> cp.Expression:
-        new = cp.Variable(part.shape, complex=part.is_complex())
-        if part.is_affine():
-            further.append(new == part)
-        else:
-            further.append(new >= part if part.is_convex() else new <= part)
-        return new
-
-    @rewriting
-    def lifted(node: cp.Expression, parts: list[cp.Expression]) -> cp.Expression:
-        if isinstance(node, MulExpression) and all(x.parameters() for x in parts):
-            parts = [stand_in(x) if x.variables() else x for x in parts]
-        return with_arguments(node, parts)
-
-    objective = type(problem.objective)(lifted(problem.objective.expr))
-    constraints = on_sides(lifted, problem.constraints)
-    once = cp.Problem(objective, constraints + further)
-    return once if once.is_dcp() else problem
+def scaled_problem(
+    objective: cp.Maximize | cp.Minimize, constraints: list[cp.Constraint], layout: Layout
+) -> cp.Problem:
+    """As the conic step has it, around the variables' values. An equality ties those to it."""
+    point = layout.complete()
+    scaled = Scaled(layout, point, positive(layout.sizes(point)))
+    goal = type(objective)(scaled.expression(objective.expr))
+    kept = [scaled.constraint(constraint) for constraint in constraints]
+    tie = cp.multiply(1 / scaled.sizes, layout.expression()) == scaled.unknown
+    return cp.Problem(goal, [*kept, *scaled.extra, tie])

@@ -10,10 +10,11 @@ import numpy as np
 from fpkit.bounds.coefficients import frozen
 from fpkit.caching import cached
 from fpkit.checks.chosen import Chosen
-from fpkit.checks.subproblem import compiled_once, convex_constraints, for_cvxpy
+from fpkit.checks.subproblem import convex_constraints, for_cvxpy, scaled_problem
 from fpkit.checks.transformed import Live, Transformed, bounds_at, has_joint_bound
 from fpkit.checks.views import view_of
 from fpkit.errors import FormError, OptionError
+from fpkit.expressions.layout import Layout
 from fpkit.expressions.nodes import reshaped
 from fpkit.reading.blocks import blocks_of
 from fpkit.reading.entry import reads_a_problem
@@ -199,10 +200,10 @@ class _Origin:
     def subproblem(self) -> cp.Problem:
         constraints = self.constraints
         bound = self._signed(self._live.bound) if self._is_live else self.expression
-        problem = cp.Problem((cp.Maximize if self.sense > 0 else cp.Minimize)(bound), constraints)
-        if not problem.is_dcp():
+        objective = (cp.Maximize if self.sense > 0 else cp.Minimize)(bound)
+        if not all(part.is_dcp() for part in (objective, *constraints)):
             raise FormError(f"After the {self.transform} transform the subproblem is not convex.")
-        return compiled_once(problem)
+        return scaled_problem(objective, constraints, Layout(self.block))
 
 
 class _Entrywise:

@@ -49,6 +49,8 @@ _EFFORT, _FEWEST = 2.0, 5
 _MOST_GRADIENTS = 150
 #: Interval operations that a proof may take, for each sample that was asked for.
 _OPERATIONS = 100
+#: The shares of the way to a sample that are tried, until one lies in the domain.
+_SHARES = 1, 0.1, 1e-2, 1e-3
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
 
 
@@ -346,9 +348,7 @@ def _search(
     each = cost(evaluator, [side for link in links for side in (link.upper, link.lower)])
     samples = samples or int(np.clip(_EFFORT / each, _FEWEST, most))
     for point in search_region.samples(samples):
-        values = evaluator.at(point)
-        for link in links:
-            link.visit(values)
+        _visit(links, search_region, point)
         yield 0.4 / samples
         if all(link.worst[0] < -1e-3 for link in links):  # each has failed beyond doubt
             break
@@ -356,6 +356,18 @@ def _search(
         budget = samples * each / (1.5 * len(links) * cost(evaluator, [link.upper, link.lower]))
         for share in link.search(min(int(budget), _MOST_GRADIENTS)):
             yield 0.55 * share / len(links)
+
+
+def _visit(links: list[Inequality], search_region: SearchRegion, sample: Array) -> None:
+    """A sample outside a bound's domain is drawn in towards the centre, for that link."""
+    centre = search_region.centre
+    for share in _SHARES:
+        point = sample if share == 1 else search_region.nearest(centre + share * (sample - centre))
+        if point is None:
+            return
+        values = links[0].evaluator.at(point)
+        if not (links := [link for link in links if link.visit(values) is None]):
+            return
 
 
 def _verdict(link: Inequality, name: str, probe: Ray, samples: int) -> Check:

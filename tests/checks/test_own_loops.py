@@ -135,3 +135,50 @@ def test_too_little_curvature_along_a_circle_is_found(rng, share, holds):
 def test_what_is_no_bound_is_refused(arguments):
     with pytest.raises(fp.FormError):
         fp.verify_bound(*arguments)
+
+
+def test_a_loop_in_watts_stays_feasible_and_reaches_the_solvers_value(rng):
+    gains = 1e-11 * rng.exponential(size=(3, 3)) * (1 - np.eye(3))
+    p = cp.Variable(3, nonneg=True)
+    sinrs = 1e-9 * p / (gains @ p + 1e-12)
+    similarity = 1 / (1 + cp.exp(0.8 - cp.log(sinrs)))
+    goal = cp.Maximize(2e5 * cp.sum(similarity) / (cp.sum(p) + 0.1))
+    fp.solve(problem := cp.Problem(goal, [p <= 0.1, similarity >= 0.7]), max_iters=0)
+    bound = fp.surrogate(problem)
+    for _ in range(30):
+        bound.problem.solve(cp.CLARABEL)
+        assert similarity.value.min() > 0.7 - 1e-6
+        bound.update()
+    assert problem.objective.value == pytest.approx(fp.solve(problem).value, rel=1e-4)
+
+
+def test_stacked_phases_are_bounded_in_their_phasors(rng):
+    theta = cp.Variable((2, 3), value=rng.uniform(0, 6, (2, 3)))
+    channel = gaussian(rng, 3, 2)
+    for layer in theta:
+        channel = gaussian(rng, 3, 3) @ cp.diag(fp.phasor(layer)) @ channel
+    powers = cp.square(cp.abs(channel[0]))
+    problem = cp.Problem(cp.Maximize(cp.log(1 + powers[0] / (1 + powers[1]))))
+    report = fp.verify(problem, samples=10, progress=False)
+    assert report.ok and "cos(theta" in report.region
+    with pytest.raises(fp.FormError, match="no convex subproblem"):
+        _ = fp.surrogate(problem).problem
+
+
+def test_samples_outside_a_bounds_domain_are_drawn_in():
+    x = cp.Variable(4, value=np.ones(4))
+    wrong = cp.sqrt(1e-3 - cp.sum_squares(x - 1)) + 20 * cp.sum_squares(x - 1)
+    report = fp.verify_bound(cp.Constant(1e-3**0.5), wrong, [cp.abs(x) <= 2], samples=1)
+    assert report.counterexample is not None
+
+
+@pytest.mark.parametrize("form", ["squared", "reciprocal"])
+def test_a_scalar_ratio_with_any_y_has_its_transform(form):
+    x = cp.Variable(2, nonneg=True, value=[1.0, 2.0])
+    if form == "squared":
+        term, right = cp.square(x[0]) / cp.exp(x[1]), 2 * 0.4 * 0.5 - 0.16 * np.exp(1.5)
+    else:
+        term, right = -cp.exp(x[0]) / (1 + x[1]), -1 / (0.8 * 2.5**0.5 - 0.16 * np.exp(0.5))
+    bound = fp.surrogate(term, auxiliaries={"y": [0.4]}).expression
+    x.value = np.array([0.5, 1.5])
+    assert bound.value == pytest.approx(right)

@@ -117,7 +117,8 @@ def convex_step(subproblem: Any, *variables: Any) -> list[Any]:
         found = [as_variable(x.value, complex if x.is_complex() else float) for x in unknowns]
         return grouped(found, variables)
     if not loss < 1e-6 * (1 + abs(before)):  # a smaller loss is the solver's rounding
-        warnings.warn("The subproblem was not solved. Is the start feasible?", stacklevel=2)
+        advice = "It needs a feasible start, and units in which the noise is near 1."
+        warnings.warn(f"The subproblem was not solved. {advice}", stacklevel=2)
     return list(variables)
 
 
