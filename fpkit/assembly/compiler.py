@@ -68,9 +68,7 @@ class Compiler:
     @property
     def variables(self) -> tuple[Index, Index]:
         """The coordinates of the real variables, and of the complex ones."""
-        kinds = np.zeros(self.layout.size, bool)
-        for variable in self.layout.variables:
-            kinds[self.layout.span(variable)] = variable.is_complex()
+        kinds = self.layout.is_complex
         return compact(np.flatnonzero(~kinds)), compact(np.flatnonzero(kinds))
 
     def of(self, node: cp.Expression) -> Form:

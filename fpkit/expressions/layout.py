@@ -40,6 +40,12 @@ class Layout:
     def spans(self) -> list[slice]:
         return list(self._spans.values())
 
+    @property
+    def is_complex(self) -> Array:
+        """For each coordinate, whether it is a part of a complex entry."""
+        counts = [span.stop - span.start for span in self.spans]
+        return np.repeat([width == 2 for width in self._widths.values()], counts)
+
     def coordinates(self, variable: cp.Variable, entries: Array) -> Array:
         """The coordinates of these entries, of shape (entries, width)."""
         width = self.width(variable)

@@ -34,7 +34,7 @@ class Choices:
         listed, integers = _listed_levels(model), _integers(model)
         #: The entries' coordinates. A complex entry has the next one too.
         self.at = np.array(sorted({*listed, *integers}), int)
-        self.is_complex = _complex_coordinates(model)[self.at]
+        self.is_complex = model.layout.is_complex[self.at]
         self.is_chosen = np.zeros(model.layout.size, bool)
         self.is_chosen[np.r_[self.at, self.at[self.is_complex] + 1]] = True
 
@@ -112,16 +112,9 @@ def _integers(model: Model) -> set[int]:
     return {k for own in found for k in own[:, 0].tolist()}
 
 
-def _complex_coordinates(model: Model) -> Array:
-    found = np.zeros(model.layout.size, bool)
-    for variable in model.layout.variables:
-        found[model.layout.span(variable)] = variable.is_complex()
-    return found
-
-
 def _listed_levels(model: Model) -> dict[int, Array]:
     """By an entry's first coordinate, the levels that all its finite sets share."""
-    found, is_complex = dict[int, Array](), _complex_coordinates(model)
+    found, is_complex = dict[int, Array](), model.layout.is_complex
     for constraint in model.stated.constraints:
         if isinstance(constraint, cp.FiniteSet):
             levels = np.unique(model.tree.data.of(constraint.args[1]).value)

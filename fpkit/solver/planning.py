@@ -368,10 +368,11 @@ def _for_batches(model: Model, options: Options, clock: Clock) -> ProgramMethod 
 def _structure(
     model: Model, program: Program, region: Region, clock: Clock, linearises: bool = True
 ) -> Structure:
-    nonneg = region.bounds()[0] >= 0
-    nonneg[positions_of(model)] = False  # which move by steps, and not by factors
+    nonneg, positions = region.bounds()[0] >= 0, positions_of(model)
+    nonneg[positions] = False  # which move by steps, and not by factors
+    turning = np.flatnonzero(model.layout.is_complex)[::2] if positions.size else None
     return Structure(
-        program, model.layout.spans, region.is_convex, nonneg, linearises, clock.deadline
+        program, model.layout.spans, region.is_convex, nonneg, turning, linearises, clock.deadline
     )
 
 

@@ -219,13 +219,13 @@ class ConstrainedStep:
         aims[:, linear.slacks] = np.where(linear.equalities, 0, met)
         return self.move.point - self.problem.solve(aims, self.move.multipliers).point
 
-    def correction(self, trial: Evaluation, wanted: Array, predicted: Array, tangent: Map) -> Array:
+    def correction(self, trial: Evaluation, wanted: Array, predicted: Array, moved: Array) -> Array:
         """The second-order correction (Nocedal and Wright, section 18.3) of the `wanted` members.
 
         The subproblem is solved again with each constant moved by its error at the trial,
-        c(x + d) − c − A d − K t, and by an overshoot.
+        c(x + d) − c − A d − K t for the move d that `moved` there, and by an overshoot.
         """
-        errors = self._errors(trial, tangent)
+        errors = self._errors(trial, moved)
         errors[:, self.linear.own] -= self._overshoot(np.abs(errors[:, self.linear.own]), predicted)
         usable = (wanted & np.isfinite(errors).all(axis=1))[:, None]
         aims = self.aims + np.where(usable, errors, 0)
@@ -235,12 +235,11 @@ class ConstrainedStep:
         )
         return np.where(usable, corrected.point - self.move.point, 0.0)
 
-    def _errors(self, trial: Evaluation, tangent: Map) -> Array:
+    def _errors(self, trial: Evaluation, moved: Array) -> Array:
         """Of the linear model at a trial. Bounds have none."""
         linear, errors = self.linear, np.zeros(self.aims.shape)
         found = np.hstack([trial.outputs[:, 1:], linear.region.slacks(trial.points)])
         curved = slice(found.shape[1])
-        moved = tangent(linear.chart.move_to(trial.points))
         shifted = trial.kinks - linear.here.kinks
         change = np.vecdot(linear.gradients[1:][curved], moved)
         change += np.vecdot(linear.kinks[1:][curved], shifted)

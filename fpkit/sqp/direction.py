@@ -117,7 +117,11 @@ class QuadraticModel:
             jacobian = jacobian._replace(point=jacobian.point.copy())
             jacobian.point[0] += zeros.subgradient
 
-        chart = Chart(here.points, structure.powers, self.measure.units(here.points, scales))
+        is_newton = structure.takes_newton(self.iteration - self.waits_from, len(here.points))
+        turning = structure.turning if is_newton else None  # L-BFGS needs one chart for all pairs
+        chart = Chart(
+            here.points, structure.powers, self.measure.units(here.points, scales), turning
+        )
         region = here.region(self.region)
         linear = (
             Linearisation(here, jacobian, chart, region, self.held, is_working) if count else None
@@ -131,7 +135,7 @@ class QuadraticModel:
         face = region.face(here.points, whole)
         tangent = self._tangent(face, here, whole, zeros)
         units = np.where(scales > 0, scales, 1.0)
-        if structure.takes_newton(self.iteration - self.waits_from, len(here.points)):
+        if is_newton:
             self.inverse = self._newton(here, chart, face, units, tangent, linear)
         elif structure.renews_curvature(self.iteration) or not isinstance(
             self.inverse, Preconditioner
@@ -262,10 +266,14 @@ class QuadraticModel:
             held_back = -np.vecmat(budgets, self.region.normals(here.points).swapaxes(0, 1))
             shift[:, structure.powers] += (held_back * chart.factors)[:, structure.powers]
 
+        inward = np.zeros(shift.shape)  # a ball is curved in the moduli, and not in the phases
+        if chart.polar:
+            at = np.r_[chart.polar.at, chart.polar.at + 1]
+            inward[:, at], shift[:, at] = shift[:, at], 0
+
         def gradients_at(points: Array, members: Array) -> Array:
-            found = (
-                here.beside(points, members).gradients(weights[members], self.held[members]).point
-            )
+            beside = here.beside(points, members).gradients(weights[members], self.held[members])
+            found = beside.point - inward[members] * points if chart.polar else beside.point
             own = manifolds.take(members)
             return own.face(points, found).tangent(found) if own.sets else found
 

@@ -165,7 +165,8 @@ class _Path:
         self.corrected_from = np.where(wanted, merits, np.inf)
         if wanted.any():
             predicted = lengths * self.derivatives
-            found = step.correction(trials, wanted, predicted, self.direction.tangent)
+            moved = self.direction.chart.move_to(trials.points, lengths[:, None] * self.move)
+            found = step.correction(trials, wanted, predicted, self.direction.tangent(moved))
             before = 0.0 if self.correction is None else self.correction
             self.correction = np.where(wanted[:, None], found / lengths[:, None] ** 2, before)
         return wanted

@@ -77,7 +77,7 @@ def _curvature(
     members = np.arange(batch).repeat(len(pattern))
     moves = np.tile(pattern, (batch, 1)) * (steps[:, None] * units)[members]
     beside = chart.moved(moves, members)
-    gradients = gradients_at(beside, members) * chart.factors_at(beside, members)
+    gradients = chart.pulled_back(gradients_at(beside, members), beside, members)
     gradients = np.nan_to_num(gradients, posinf=0, neginf=0).reshape(batch, -1, size)
     changes = (gradients[:, :-size] - gradients[:, -size:]) * units[:, None]
     return hermitian_part(changes) / ((1 + is_central) * steps[:, None, None])

@@ -31,6 +31,8 @@ class Structure:
     spans: list[slice]  # of the variables
     is_convex: bool  # the region
     nonneg: Array
+    #: Beside positions, the real parts of the complex entries: see `sqp/polar.py`.
+    turning: Array | None
     #: Whether the program's constraints are linearised, or left to an augmented Lagrangian.
     linearises: bool = True
     #: The reading of `perf_counter` after which no subproblem is worth solving exactly.

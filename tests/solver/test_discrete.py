@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from itertools import combinations, permutations, product
 
 import cvxpy as cp
@@ -151,3 +152,45 @@ def test_a_finite_set_on_a_sum_is_refused():
     assert not fp.is_fp(problem)
     with pytest.raises(fp.FormError, match="a variable of their own"):
         fp.solve(problem)
+
+
+def selection(rng):
+    """Its relaxation ends far from every choice, so the search takes several rounds."""
+    on, A = cp.Variable(30, boolean=True), rng.standard_normal((10, 30))
+    return cp.Problem(cp.Maximize(1 / (1 + cp.sum_squares(A @ (on - 0.5))))), on
+
+
+def test_limits_end_a_search_with_a_choice(rng):
+    problem, on = selection(rng)
+    whole = fp.solve(problem, warm_start=False, starts=8)
+    for options in {"max_iters": 0}, {"time_limit": 0}:
+        result = fp.solve(problem, warm_start=False, **options)
+        assert result.status == "user_limit" and next(iter(options)) in result.stop_reason
+        assert set(on.value) <= {0, 1}
+        assert problem.objective.value == pytest.approx(result.value)
+        assert result.value <= whole.value * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("way", ["callback", "interrupt"])
+def test_a_search_that_is_stopped_keeps_its_best_choice(rng, way):
+    (problem, on), seen = selection(rng), []
+
+    def stop(progress):
+        seen.append(progress.value)
+        if way == "interrupt":
+            raise KeyboardInterrupt
+        return True
+
+    on.value = np.ones(30)
+    with pytest.raises(KeyboardInterrupt) if way == "interrupt" else nullcontext():
+        fp.solve(problem, callback=stop, starts=8)
+    assert problem.status == "user_limit" and set(on.value) <= {0, 1}
+    assert [problem.objective.value, problem.value] == pytest.approx(seen * 2)
+
+
+def test_choices_are_judged_where_no_program_computes_the_objective(rng, tried):
+    gains, on = rng.exponential(size=(4, 5)), cp.Variable(5, boolean=True)
+    goal = cp.Maximize(cp.sum_smallest(gains @ on, 2) / (1 + cp.sum(on)))
+    choices = np.array(list(product([0, 1], repeat=5)))
+    right = (np.sort(choices @ gains.T)[:, :2].sum(axis=1) / (1 + choices.sum(axis=1))).max()
+    assert best(goal, [], tried) == pytest.approx(right)

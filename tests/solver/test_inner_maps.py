@@ -69,3 +69,21 @@ def test_a_variable_that_multiplies_itself():
     T = cp.Variable((3, 3))
     goal = cp.Maximize(fp.rate(T @ T @ np.array([1.0, 0, 0]), np.eye(3)))
     assert fp.solve(cp.Problem(goal, [cp.sum_squares(T) <= 2])).value == pytest.approx(np.log(5))
+
+
+@pytest.mark.parametrize("goal", ["rate", "power"])
+def test_pinching_antennas_come_to_rest_above_their_user(goal):
+    """Each beamformer's phase must follow its antenna through thousands of turns."""
+    wavelength, offsets = 0.0107, np.array([-4.0, 0.0, 4.0])
+    x, w = cp.Variable(3), cp.Variable(3, complex=True)
+    distances = cp.sqrt(cp.square(x - 15) + offsets**2 + 9)
+    snr = gain((fp.phasor(-2 * np.pi / wavelength * (distances + 1.4 * x)) / distances) @ w)
+    best, on_the_waveguide = np.sum(1 / (offsets**2 + 9)), [x >= 0, x <= 20]
+    if goal == "rate":
+        limits, right = [*on_the_waveguide, cp.sum_squares(w) <= 100], np.log1p(100 * best)
+        result = fp.solve(cp.Problem(cp.Maximize(cp.log(1 + snr)), limits))
+    else:
+        limits, right = [*on_the_waveguide, snr >= 10], 10 / best
+        result = fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(w)), limits))
+    assert (result.status, result.value) == ("optimal", pytest.approx(right, rel=1e-6))
+    assert x.value == pytest.approx(15, abs=0.02)

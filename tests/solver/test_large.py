@@ -180,8 +180,11 @@ def test_a_minimum_beside_a_thousand_bounds(rng):
     assert result.value == pytest.approx(1 / np.sum(1 / np.sum(gains**2, axis=1)), rel=1e-5)
 
 
+@pytest.mark.parametrize("deflates", [False, True])
 @pytest.mark.parametrize("seed", [0, 1, 2])
-def test_the_s_lemma_reaches_its_tight_relaxation(seed):
+def test_the_s_lemma_reaches_its_tight_relaxation(seed, deflates, monkeypatch):
+    if deflates:
+        monkeypatch.setattr(tuning, "BEFORE_DEFLATION", 2)
     H, slack = np.random.default_rng(seed).standard_normal((2, 1, 4)), cp.Variable(2, nonneg=True)
 
     def robust(beams):
@@ -191,8 +194,11 @@ def test_the_s_lemma_reaches_its_tight_relaxation(seed):
             yield cp.bmat([[M + slack[k] * np.eye(4), M @ h.T], [h @ M, corner]]) >> 0
 
     beams, W = [cp.Variable((4, 4), PSD=True) for _ in H], cp.Variable((4, 2))
-    right = cp.Problem(cp.Minimize(cp.trace(sum(beams))), [*robust(beams)]).solve(cp.CLARABEL)
+    relaxed = [*robust(beams)]
+    right = cp.Problem(cp.Minimize(cp.trace(sum(beams))), relaxed).solve(cp.CLARABEL)
     cones = [*robust([W[:, [k]] @ W[:, [k]].T for k in range(2)])]
     result = fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(W)), cones), warm_start=False)
     assert (result.status, result.value) == ("optimal", pytest.approx(right, rel=1e-5))
     assert sum(count for _, count in result.phases) == result.iterations
+    for cone, reference in zip(cones, relaxed, strict=True) if deflates else ():
+        assert cone.dual_value == pytest.approx(reference.dual_value, abs=1e-2 * right)

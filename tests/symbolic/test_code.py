@@ -132,6 +132,32 @@ def each_antenna(rng):
     return cp.Problem(cp.Maximize(cp.sum(rates)), [cp.norm(W, axis=1) <= 1])
 
 
+def product_of_rates(rng):
+    rates = fp.rates(gaussian(rng, 2, 3) @ (W := problems.beams(3, 2)))
+    return problems.maximise(rates[0] * rates[1], W)
+
+
+def product_of_coordinates(rng):
+    x = cp.Variable(2, name="x")
+    return cp.Problem(cp.Maximize((x[0] - 2 * x[1]) * (x[0] + 1)), [cp.abs(x) <= 1])
+
+
+def waves(rng):
+    x = cp.Variable(2, name="x")
+    return cp.Problem(cp.Maximize(cp.nlp.sin(x[0] + x[1]) + cp.nlp.tanh(x[0])), [cp.abs(x) <= 1])
+
+
+def log_det_made_small(rng):
+    W = problems.beams(2, 2)
+    leak = cp.log_det(fp.gram(gaussian(rng, 2, 2) @ W) + fp.gram(gaussian(rng, 2, 2)))
+    return problems.maximise(3 * fp.rate(gaussian(rng, 2, 2) @ W, np.eye(2)) - leak, W)
+
+
+def growing_powers(rng):
+    x = cp.Variable(2, nonneg=True, name="x")
+    return cp.Problem(cp.Maximize(cp.exp(x[0] / (1 + x[1])) + x[1] ** 3), [cp.sum(x) <= 1])
+
+
 @pytest.mark.parametrize(
     ("build", "algorithm", "iterations"),
     [
@@ -143,6 +169,11 @@ def each_antenna(rng):
         (problems.geometric_mean, "auto", 20),
         (problems.delay, "auto", 20),
         (in_watts, "auto", 10),
+        (product_of_rates, "auto", 15),
+        (product_of_coordinates, "auto", 10),
+        (waves, "auto", 15),
+        (log_det_made_small, "auto", 15),
+        (growing_powers, "auto", 10),
     ],
 )
 def test_it_ends_where_the_solver_gains_little_more(rng, build, algorithm, iterations):
