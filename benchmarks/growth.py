@@ -54,7 +54,9 @@ def part(settings: Settings, picture: Path | None = None) -> Iterator[str]:
     yield "Each size is twice the last. A time under a second is the least of three solves.\n"
     yield "| what grows | objective | sizes | time (s) | dearest doubling | peak (MB) | status |"
     yield "|---|---|--:|--:|--:|--:|---|"
-    whole, axes = plt.subplots(2, len(AXES), figsize=(12, 5.5), sharex="col", layout="constrained")
+    whole, axes = plt.subplots(
+        2, len(AXES), figsize=(12, 5.5), sharex="col", sharey="row", layout="constrained"
+    )
     for (name, (first, problem)), (above, below) in zip(AXES.items(), axes.T, strict=True):
         sizes = first * 2 ** np.arange(1 + settings.size(_DOUBLINGS, 1))
         for kind in KINDS:

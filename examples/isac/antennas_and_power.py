@@ -31,12 +31,13 @@ show(limited, "antennas", "algorithm", "rate", "fisher", "status")
 show(converged, "antennas", "rate", "fisher", "status")
 show(powered, "dBm", "rate", "fisher", "status")
 
-_, rows = plt.subplots(3, 2, figsize=(10, 9), layout="constrained")
+figure, rows = plt.subplots(3, 2, figsize=(10, 9), layout="constrained")
 for algorithm in ALGORITHMS:
     draw_both(rows[0], limited, "antennas", algorithm, algorithm=algorithm)
 draw_both(rows[1], converged, "antennas", "auto")
 draw_both(rows[2], powered, "dBm", "auto")
-for axes, title in zip(rows, (study.limited, "without one", "against power"), strict=True):
+titles = study.limited, "auto, without one", "auto, against power"
+for axes, title in zip(rows, titles, strict=True):
     axes[0].set_title(title, loc="left")
-    axes[0].legend(loc="best", fontsize="small")
+figure.legend(handles=rows[0, 0].lines, loc="outside upper center", ncols=len(ALGORITHMS))
 study.finish("antennas_and_power")

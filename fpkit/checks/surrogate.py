@@ -60,7 +60,8 @@ class Surrogate:
         """The convex subproblem: the bound under the :attr:`constraints`.
 
         For the quadratic transform its coefficients are parameters, so CVXPY compiles it once. It
-        is built anew when a parameter of yours, or a variable outside the block, has changed.
+        is scaled for a solver, and so has variables of its own beside yours. :meth:`update` builds
+        it anew if a parameter of yours, or a variable outside the block, has changed.
         """
         return self._of_a_problem().subproblem
 

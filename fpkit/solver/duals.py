@@ -1,8 +1,11 @@
 """Dual values: those of simple sets, from the gradient that they hold back, and storing them."""
 
+from collections.abc import Hashable
+
 import cvxpy as cp
 import numpy as np
 
+from fpkit.expressions.calculus import Evaluator
 from fpkit.linalg import Array, adjoint, hermitian_part
 from fpkit.reading.constraints import SetConstraint
 from fpkit.reading.manifolds import Frame
@@ -11,6 +14,8 @@ from fpkit.sets.region import Region
 
 #: A constraint within this fraction of its limit may have a multiplier.
 _ACTIVE = 1e-7
+#: Eigenvalues within this fraction of the largest are the same but for rounding.
+_TIED = 1e-12
 
 
 def set_duals(model: Model, region: Region, point: Array, gradient: Array) -> dict[int, Array]:
@@ -53,6 +58,23 @@ def set_duals(model: Model, region: Region, point: Array, gradient: Array) -> di
             found[position] = frame.sign * (dual.conj() if frame.conjugated else dual).ravel(
                 order="F"
             )
+    return found
+
+
+def with_matrix_duals(
+    model: Model, point: Array, duals: dict[Hashable, Array]
+) -> dict[Hashable, Array]:
+    """A program has multipliers μ for the eigenvalues of a matrix ⪰ 0. Its own is V diag(μ) Vᴴ.
+
+    It gets none if unequal μ share an eigenvalue, since rounding then decides V.
+    """
+    found, values = dict(duals), Evaluator(model.layout).at(point)
+    for position, constraint in enumerate(model.constraints):
+        if isinstance(constraint, cp.PSD) and (weights := found.pop(position, None)) is not None:
+            spectrum, vectors = np.linalg.eigh(hermitian_part(values[constraint.expr]))
+            is_tied = np.diff(spectrum) <= _TIED * np.abs(spectrum).max()
+            if not np.diff(weights)[is_tied].any():
+                found[position] = vectors * weights @ adjoint(vectors)
     return found
 
 

@@ -24,7 +24,7 @@ from fpkit.sets.stationarity import Stationarity
 from fpkit.solver.conic_method import Certified, ConicRescue
 from fpkit.solver.conic_steps import ConicSteps
 from fpkit.solver.continuation import Continuation, noise_factors
-from fpkit.solver.duals import set_duals
+from fpkit.solver.duals import set_duals, with_matrix_duals
 from fpkit.solver.iterates import ProgramIterates
 from fpkit.solver.method import Begin, Method, Phase
 from fpkit.solver.mm_phases import PaperSteps, RestartedSteps, maximised
@@ -184,6 +184,7 @@ class ProgramMethod(Method[ProgramIterates]):
         lagrangian = here.gradients(weights, pressed_kinks(here)[0])
         probed = here.duals(lagrangian)[0]
         found = {position: probed[span] for position, span in self.probes.items()}
+        found = with_matrix_duals(self.model, here.points[0], found)
         of_sets = set_duals(self.model, self.region, here.points[0], lagrangian.point[0])
         if not self.model.roots:
             return found | of_sets

@@ -200,5 +200,5 @@ def test_the_s_lemma_reaches_its_tight_relaxation(seed, deflates, monkeypatch):
     result = fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(W)), cones), warm_start=False)
     assert (result.status, result.value) == ("optimal", pytest.approx(right, rel=1e-5))
     assert sum(count for _, count in result.phases) == result.iterations
-    for cone, reference in zip(cones, relaxed, strict=True) if deflates else ():
+    for cone, reference in zip(cones, relaxed, strict=True):
         assert cone.dual_value == pytest.approx(reference.dual_value, abs=1e-2 * right)
