@@ -35,5 +35,5 @@ for dbm, noise in noises.items():
     )
 for ax, title in ((left, study.limited), (right, "at convergence, by the users' noise")):
     ax.set(title=title, xlabel="total Fisher information", ylabel="sum rate (bit/s/Hz)")
-    ax.legend()
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
 study.finish("trade_off")
