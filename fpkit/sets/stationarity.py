@@ -6,7 +6,7 @@ from fpkit.linalg import Array
 from fpkit.sets.region import Region
 
 #: A variable has faded below this fraction of its largest norm, and counts as at least the second.
-_FADED, _LEAST_NORM = 1e-6, 1e-3
+_FADED, LEAST_NORM = 1e-6, 1e-3
 #: Once all have faded, the scale counts as at least this fraction of the largest that it has been.
 _LEAST_SCALE = 1e-24
 #: A variable may move by this share of its largest norm, but not grow by more than this factor.
@@ -31,9 +31,12 @@ class Stationarity:
     def keep(self, members: Array) -> None:
         self.norms, self.scale = self.norms[members], self.scale[members]
 
+    def norms_of(self, point: Array) -> Array:
+        return np.asarray(np.sqrt(np.add.reduceat(point * point, self.starts, axis=-1)))
+
     def note(self, point: Array, scale: Array | float = 0.0) -> Array:
         """The variables' norms at this point, which are remembered with the scale."""
-        norms = np.sqrt(np.add.reduceat(point * point, self.starts, axis=-1))
+        norms = self.norms_of(point)
         self.norms, self.scale = np.maximum(self.norms, norms), np.maximum(self.scale, scale)
         return norms
 
@@ -48,7 +51,7 @@ class Stationarity:
         norms = self.note(point, scale)
         faded = (norms <= _FADED * self.norms).all(axis=-1)
         scale = np.maximum(scale, _LEAST_SCALE * self.scale * faded)[..., None]
-        units = self._spread(np.maximum(norms, _LEAST_NORM * self.norms))
+        units = self._spread(np.maximum(norms, LEAST_NORM * self.norms))
         if not self.region.is_convex:  # a long step through the centre would land on the far side
             gradient = self.region.manifolds.face(point, gradient).tangent(gradient)
         lengths = units * units / np.where(scale, 2 * scale, 1)

@@ -43,6 +43,7 @@ from fpkit.solver.options import Options
 from fpkit.solver.program_method import ProgramMethod
 from fpkit.solver.result import Plan
 from fpkit.solver.run import Clock
+from fpkit.solver.sizes import drawn_sizes
 from fpkit.solver.starts import Starts
 from fpkit.sqp.structure import Structure
 from fpkit.steps.base import Step
@@ -371,8 +372,9 @@ def _structure(
     nonneg, positions = region.bounds()[0] >= 0, positions_of(model)
     nonneg[positions] = False  # which move by steps, and not by factors
     turning = np.flatnonzero(model.layout.is_complex)[::2] if positions.size else None
+    spans, sizes = model.layout.spans, cache(partial(drawn_sizes, model, region, is_rough=True))
     return Structure(
-        program, model.layout.spans, region.is_convex, nonneg, turning, linearises, clock.deadline
+        program, spans, region.is_convex, nonneg, turning, sizes, linearises, clock.deadline
     )
 
 

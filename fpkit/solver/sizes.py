@@ -1,5 +1,7 @@
 """The sizes of the variables that a problem's own data suggest, in whatever units."""
 
+from typing import cast
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
@@ -10,6 +12,7 @@ from fpkit.expressions.nodes import sides, sides_of
 from fpkit.expressions.tree import post_order
 from fpkit.linalg import Array
 from fpkit.reading.model import Model
+from fpkit.sets.region import Region
 
 _RUNG = 4.0
 _DECADES = np.arange(-36.0, 37.0, _RUNG)
@@ -19,7 +22,17 @@ _MOST_SUMS = 64
 Turns = dict[int, tuple[list[float], list[float]]]
 
 
-def natural_sizes(model: Model, known: Array) -> Array:
+def drawn_sizes(model: Model, region: Region, is_rough: bool = False) -> Array:
+    """Those of the coordinates in a random start. Rough ones may be for earlier parameters."""
+    known, derived = region.draw(np.random.default_rng(0)), model.memory.derived
+    if not (unknown := np.isnan(known)).any():
+        return np.abs(known)
+    if not is_rough or _natural_sizes not in derived:
+        derived[_natural_sizes] = _natural_sizes(model, known)
+    return np.where(unknown, cast(Array, derived[_natural_sizes]), np.abs(known))
+
+
+def _natural_sizes(model: Model, known: Array) -> Array:
     """A size for each coordinate where `known` is NaN.
 
     The unknown coordinates grow together from nothing. A variable's size is that at which another

@@ -14,7 +14,7 @@ from fpkit.solver.hopping import Hopping, positions_of
 from fpkit.solver.method import Iterates, Method
 from fpkit.solver.options import Options
 from fpkit.solver.run import Clock
-from fpkit.solver.sizes import natural_sizes
+from fpkit.solver.sizes import drawn_sizes
 from fpkit.solver.turning import Turning
 
 #: Draws that are tried within the region, and then within all convex constraints.
@@ -174,9 +174,7 @@ class Starts:
 
     @cached
     def sizes(self) -> Array:
-        known = self.region.draw(np.random.default_rng(0))
-        sizes = natural_sizes(self.model, known) if np.isnan(known).any() else np.ones(known.size)
-        return np.where(np.isnan(known), sizes, np.abs(known))
+        return drawn_sizes(self.model, self.region)
 
     @cached
     def convex(self) -> ConvexStarts:

@@ -19,6 +19,7 @@ from fpkit.sets.region import Region
 from fpkit.sets.stationarity import Stationarity
 from fpkit.sqp.chart import Chart
 from fpkit.sqp.constraints import COMPLEMENTARITY, ConstrainedStep, Linearisation, pressed_kinks
+from fpkit.sqp.faint import faint_norms
 from fpkit.sqp.lbfgs import LimitedMemory, Map
 from fpkit.sqp.newton import Newton
 from fpkit.sqp.sparsity import Zeros
@@ -66,6 +67,8 @@ class QuadraticModel:
         count = structure.constraint_count
         self.memory = LimitedMemory(batch, size, structure.pairs)
         self.measure = Stationarity(structure.spans, region, batch)
+        if not here.program.fused:  # whose MM steps come first, and need no units
+            self.measure.norms = faint_norms(here, self.measure, region, structure.sizes())
         self.multipliers = np.zeros((batch, count + structure.set_constraints(region)))
         self.penalties = np.zeros((batch, min(here.program.equalities.size, count)))
         self.held = np.zeros((batch, here.program.senses.size), bool)
@@ -278,7 +281,7 @@ class QuadraticModel:
             return own.face(points, found).tangent(found) if own.sets else found
 
         damping = self.damping * scales / structure.program.size
-        normals = self._active_normals(linear) if linear else np.zeros((len(shift), 0, 1))
+        normals = self._active_normals(linear, tangent) if linear else np.zeros((len(shift), 0, 1))
         stiffness = (
             self.inverse.diagonal * (chart.units * chart.factors) ** 2 if self.inverse else 0
         )
@@ -287,9 +290,10 @@ class QuadraticModel:
             gradients_at, chart, shift, damping, tangent, normals, np.fmax(widths, EPS)
         )
 
-    def _active_normals(self, linear: Linearisation) -> Array:
+    def _active_normals(self, linear: Linearisation, tangent: Map) -> Array:
         """The gradients of the constraints that had a multiplier, of shape (batch, count, size)."""
         active = self.multipliers != 0
         active[:, linear.gaps] = False
         used = np.flatnonzero(active.any(axis=0))
-        return linear.gradients[1 + used].swapaxes(0, 1) * active[:, used, None]
+        normals = linear.gradients[1 + used]
+        return (tangent(normals) if used.size else normals).swapaxes(0, 1) * active[:, used, None]

@@ -86,17 +86,23 @@ def _curvature(
 def _inverse_root(damped: Array, damping: float, active_normals: Array) -> Array:
     """R with R Rᵀ the inverse.
 
-    Curvature across the binding constraints does not change a move along them, so an indefinite
-    matrix gets more of that. If it stays indefinite, its eigenvalues lose their signs.
+    Only the curvature along the binding constraints shapes a move, so where the matrix is
+    indefinite, only that part's eigenvalues lose their signs. Across them it is made definite.
     """
     with suppress(np.linalg.LinAlgError):
         return dtrtri(lower_factor(damped).T)[0]
-    if active_normals.size:
-        normals = active_normals / np.linalg.norm(active_normals, axis=1, keepdims=True).clip(
-            1e-300
-        )
-        stiffness = 10 * np.abs(damped).sum(axis=1).max()
-        with suppress(np.linalg.LinAlgError):
-            return dtrtri(lower_factor(damped + stiffness * normals.T @ normals).T)[0]
-    values, vectors = np.linalg.eigh(damped)
-    return vectors / np.sqrt(np.abs(values - damping) + damping)
+    across, along = _spaces(active_normals, len(damped))
+    values, vectors = np.linalg.eigh(along.T @ damped @ along)
+    root = along @ vectors / np.sqrt(np.abs(values - damping) + damping)
+    conjugate = across - root @ (root.T @ damped @ across)
+    return np.hstack([root, conjugate / np.sqrt(np.abs(damped).sum(axis=1).max())])
+
+
+def _spaces(normals: Array, size: int) -> tuple[Array, Array]:
+    """Orthonormal bases of their span and of its complement."""
+    if not normals.any():
+        return np.zeros((size, 0)), np.eye(size)
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    _, values, vectors = np.linalg.svd(normals / np.where(lengths, lengths, 1))
+    rank = np.count_nonzero(values > 1e-8 * values[0])
+    return vectors[:rank].T, vectors[rank:].T

@@ -1,5 +1,6 @@
 """What SQP needs to know of a program that does not change with its data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 
@@ -33,6 +34,8 @@ class Structure:
     nonneg: Array
     #: Beside positions, the real parts of the complex entries: see `sqp/polar.py`.
     turning: Array | None
+    #: Gives the coordinates' sizes in a drawn start.
+    sizes: Callable[[], Array]
     #: Whether the program's constraints are linearised, or left to an augmented Lagrangian.
     linearises: bool = True
     #: The reading of `perf_counter` after which no subproblem is worth solving exactly.
