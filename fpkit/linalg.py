@@ -79,6 +79,11 @@ def modulus_squared(array: Array) -> Array:
     return array.real**2 + array.imag**2
 
 
+def has_imaginary_part(array: Array, size: Array | float) -> bool:
+    """Beyond the rounding in numbers of this size. A fused z · z̄ is not quite real."""
+    return bool((np.abs(array.imag) > 1e-12 * np.abs(size)).any())
+
+
 def inner(left: Array, right: Array) -> Array:
     """Re tr(leftᴴ right) for each matrix of a stack."""
     shape = (*left.shape[:-2], -1) if left.size else (*left.shape[:-2], 0)

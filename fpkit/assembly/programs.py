@@ -107,7 +107,8 @@ def _compile(model: Model, covered: set[int], nonneg: Array) -> Compiled:
         if not is_hermitian_throughout(model, quotient.args[1]):
             raise FormError(
                 f"Cannot solve with {describe(quotient)}: its denominator is not Hermitian for all "
-                "values of the variables. Declare a covariance with hermitian=True or PSD=True."
+                "values of the variables. Declare a covariance with hermitian=True or PSD=True. "
+                "For A⁻¹ b with any other A, declare a variable y and the constraint A @ y == b."
             )
     program = compiler.builder.finish(
         compiler.variables, outputs, np.array(equalities, bool), list(probes.values())

@@ -18,7 +18,7 @@ from fpkit.expressions.data import Recipe
 from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import check_size, numbered
 from fpkit.expressions.layout import Layout
-from fpkit.linalg import SMALL, Array, adjoint, compact, energy
+from fpkit.linalg import SMALL, Array, adjoint, compact, energy, has_imaginary_part
 from fpkit.program.sums.block import Block
 from fpkit.program.sums.terms import Kind
 from fpkit.reading.affine import Strip
@@ -62,7 +62,7 @@ def route(layout: Layout, terms: list[Term]) -> Routing:
 
 def _signal_weight(part: Part, term: Term) -> Array:
     weight = part.weight.value
-    if weight.imag or weight.real < 0:
+    if has_imaginary_part(weight, weight) or weight.real < 0:
         raise DataError(
             f"Cannot bound {describe(term.node)}: its signal has the weight {weight.item():.4g}, "
             "which must not be negative."
@@ -72,7 +72,7 @@ def _signal_weight(part: Part, term: Term) -> Array:
 
 def _interference_weight(part: Part, term: Term) -> float:
     weight = part.weight.value.item()
-    if weight.imag:
+    if weight.imag and has_imaginary_part(part.weight.value, weight):
         raise DataError(
             f"Cannot bound {describe(term.node)}: a gram in the denominator has the complex "
             f"weight {weight:.4g}, so the denominator is not Hermitian."

@@ -10,7 +10,7 @@ from fpkit.expressions.definite import Semidefinite, semidefinite
 from fpkit.expressions.describe import describe
 from fpkit.expressions.layout import Layout
 from fpkit.expressions.tree import MAX_ENTRIES
-from fpkit.linalg import Array
+from fpkit.linalg import Array, has_imaginary_part
 from fpkit.program.sums.block import Block
 from fpkit.program.sums.links import Links, Signal
 from fpkit.program.sums.terms import Family, Kind, Source, TermStack, column_classes
@@ -21,7 +21,7 @@ def checked_weight(weight: Array, node: object) -> Array:
     """The weight of a term, which the transforms need real and nonnegative."""
     if weight.dtype.kind == "c" or not 0 <= weight.min() <= weight.max() < np.inf:
         worst = weight.flat[np.argmin(np.where(np.isfinite(weight), weight.real, -np.inf))]
-        if weight.imag.any() or not 0 <= worst.real < np.inf:
+        if has_imaginary_part(weight, weight) or not 0 <= worst.real < np.inf:
             raise DataError(
                 f"The weight of {describe(node)} is {worst:.4g}, but its bound needs a finite, "
                 "nonnegative one. To make a term small, subtract it with a positive weight."

@@ -19,7 +19,7 @@ from fpkit.expressions.describe import describe
 from fpkit.expressions.jacobians import numbered
 from fpkit.expressions.linear import Linear
 from fpkit.expressions.nodes import reshaped
-from fpkit.linalg import Array
+from fpkit.linalg import Array, has_imaginary_part
 from fpkit.program.operations import Inverse, LogDet
 from fpkit.program.ratios import RatioMatrices, Ratios
 from fpkit.program.sums.terms import Kind
@@ -126,8 +126,8 @@ def _may_subtract(part: Part) -> bool:
 
 def _amplitude(node: cp.Expression, *weights: Array) -> Array:
     weight, size = np.sum(weights), np.abs(weights).sum()
-    if weight.imag or weight.real < -1e-12 * size:
-        raise (FormError if len(weights) == 1 and not weight.imag else DataError)(
+    if (is_complex := has_imaginary_part(weight, size)) or weight.real < -1e-12 * size:
+        raise (FormError if len(weights) == 1 and not is_complex else DataError)(
             f"Cannot bound {describe(node)}: a gram is left with the weight {weight:.4g}, "
             "so it may not be positive definite. Write it as a constant plus grams."
         )

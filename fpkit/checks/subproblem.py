@@ -1,6 +1,8 @@
 """Hand a bound to CVXPY in a form that it can compile, and that a solver can solve in any units."""
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.solution import Solution
 
 from fpkit.bounds.general import general_form
 from fpkit.conic.atom_scaling import positive
@@ -11,6 +13,9 @@ from fpkit.expressions.layout import Layout
 from fpkit.expressions.nodes import is_equality
 from fpkit.expressions.rewriting import Change, on_sides, rewriting, with_arguments
 from fpkit.reading.model import Model
+
+#: Solvers equilibrate by at most this factor. Their regularisation would swamp a variable in hertz.
+_LARGEST_TIED = 1e4
 
 
 def for_cvxpy(root: cp.Expression) -> cp.Expression:
@@ -39,13 +44,25 @@ def convex_constraints(
     return kept + [for_cvxpy(slack) >= 0 for slack in slacks]
 
 
-def scaled_problem(
-    objective: cp.Maximize | cp.Minimize, constraints: list[cp.Constraint], layout: Layout
-) -> cp.Problem:
-    """As the conic step has it, around the variables' values. An equality ties those to it."""
-    point = layout.complete()
-    scaled = Scaled(layout, point, positive(layout.sizes(point)))
-    goal = type(objective)(scaled.expression(objective.expr))
-    kept = [scaled.constraint(constraint) for constraint in constraints]
-    tie = cp.multiply(1 / scaled.sizes, layout.expression()) == scaled.unknown
-    return cp.Problem(goal, [*kept, *scaled.extra, tie])
+class ScaledProblem(cp.Problem):
+    """As the conic step has it, around the variables' values. Its solution is written to those.
+
+    Equalities tie them to the scaled unknown too, except any that a solver could not bear.
+    """
+
+    def __init__(
+        self, objective: cp.Maximize | cp.Minimize, constraints: list[cp.Constraint], layout: Layout
+    ) -> None:
+        point, self._layout = layout.complete(), layout
+        self._scaled = scaled = Scaled(layout, point, positive(layout.sizes(point)))
+        goal = type(objective)(scaled.expression(objective.expr))
+        kept = [scaled.constraint(constraint) for constraint in constraints]
+        if (tied := np.flatnonzero(scaled.sizes <= _LARGEST_TIED)).size:
+            own = cp.multiply(1 / scaled.sizes[tied], layout.expression()[tied])
+            kept.append(own == scaled.unknown[tied])
+        super().__init__(goal, [*kept, *scaled.extra])
+
+    def unpack(self, solution: Solution) -> None:
+        super().unpack(solution)
+        if self._scaled.unknown.value is not None:
+            self._layout.store(self._scaled.solution())

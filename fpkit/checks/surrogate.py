@@ -10,7 +10,7 @@ import numpy as np
 from fpkit.bounds.coefficients import frozen
 from fpkit.caching import cached
 from fpkit.checks.chosen import Chosen
-from fpkit.checks.subproblem import convex_constraints, for_cvxpy, scaled_problem
+from fpkit.checks.subproblem import ScaledProblem, convex_constraints, for_cvxpy
 from fpkit.checks.transformed import Live, Transformed, bounds_at, has_joint_bound
 from fpkit.checks.views import view_of
 from fpkit.errors import FormError, OptionError
@@ -60,8 +60,8 @@ class Surrogate:
         """The convex subproblem: the bound under the :attr:`constraints`.
 
         For the quadratic transform its coefficients are parameters, so CVXPY compiles it once. It
-        is scaled for a solver, and so has variables of its own beside yours. :meth:`update` builds
-        it anew if a parameter of yours, or a variable outside the block, has changed.
+        is in scaled variables of its own, and solving it sets yours. :meth:`update` builds it anew
+        if a parameter of yours, or a variable outside the block, has changed.
         """
         return self._of_a_problem().subproblem
 
@@ -204,7 +204,7 @@ class _Origin:
         objective = (cp.Maximize if self.sense > 0 else cp.Minimize)(bound)
         if not all(part.is_dcp() for part in (objective, *constraints)):
             raise FormError(f"After the {self.transform} transform the subproblem is not convex.")
-        return scaled_problem(objective, constraints, Layout(self.block))
+        return ScaledProblem(objective, constraints, Layout(self.block))
 
 
 class _Entrywise:

@@ -3,7 +3,7 @@
 A term of z = g(x) has its usual bound in z. That is a true bound in x, but not a concave one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -77,7 +77,7 @@ class View(NamedTuple):
 def view_of(model: Model, point: Array, wants_roots: bool = False) -> View:
     """The first that has bounds, if only block by block. Raises a `FormError` if none has."""
     refusals = []
-    for view in islice(_views(model, point, _lifted), wants_roots, None):
+    for view in islice(_views_for_bounds(model, point), wants_roots, None):
         try:
             for _, own, _ in by_block(view.model, view.point):
                 if not own.is_plain_sum:
@@ -90,21 +90,31 @@ def view_of(model: Model, point: Array, wants_roots: bool = False) -> View:
 
 
 def stationary_view(model: Model, point: Array) -> View:
-    """One that has a conic step if any has, and is stationary at the point if the model is."""
-    for view in _views(model, point, _linearised):
-        with suppress(FormError):
-            general_form(view.model)
-            return view
+    """One that has a conic step if any has, and is stationary at the point if the model is.
+
+    Tangents come first, since the bounds on an inner map's entries make a large and stiff problem.
+    """
+    for view in _views(model, point):
+        for own in _linearised(view), view:
+            with suppress(FormError):
+                general_form(own.model)
+                return own
     return View(model, point)
 
 
-def _views(model: Model, point: Array, last: Callable[[View], View]) -> Iterator[View]:
-    yield (view := View(model, point))
+def _views(model: Model, point: Array) -> Iterator[View]:
+    """As it is, and in the roots of its covariances and powers if it has any."""
+    yield View(model, point)
     if (rooted := in_roots(model)) is not model:
         own = model_of(rooted.objective, rooted.sense, list(rooted.constraints))
         point = _moved(rooted.restrict(point), rooted.layout, own.layout)
-        yield (view := View(own, point, rooted.roots))
-    yield last(view)
+        yield View(own, point, rooted.roots)
+
+
+def _views_for_bounds(model: Model, point: Array) -> Iterator[View]:
+    for view in _views(model, point):
+        yield view
+    yield _lifted(view)
 
 
 def _lifted(view: View) -> View:
@@ -134,9 +144,12 @@ def _linearised(view: View) -> View:
     """With each signal replaced by its tangent at the point."""
     layout, here = view.model.layout, Evaluator(view.model.layout).at(view.point)
 
+    replaced = []
+
     def tangent(node: cp.Expression) -> cp.Expression:
         if node.size * layout.size > _MOST_SLOPES:
             return node
+        replaced.append(node)
         seeds = np.eye(node.size).reshape(-1, *node.shape[::-1])
         units = (1, 1j)[: 1 + node.is_complex()]
         slopes = np.array(
@@ -145,7 +158,8 @@ def _linearised(view: View) -> View:
         offset = here[node].ravel(order="F") - slopes @ view.point
         return reshaped(slopes @ layout.expression() + offset, node.shape)
 
-    return view._replace(model=_with_signals(view.model, _remembered(tangent)), is_tangent=True)
+    model = _with_signals(view.model, _remembered(tangent))
+    return view._replace(model=model, is_tangent=True) if replaced else view
 
 
 def _with_signals(model: Model, replace: Change) -> Model:

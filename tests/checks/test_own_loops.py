@@ -153,7 +153,7 @@ def test_a_loop_in_watts_stays_feasible_and_reaches_the_solvers_value(rng):
 
 
 def test_stacked_phases_are_bounded_in_their_phasors(rng):
-    theta = cp.Variable((2, 3), value=rng.uniform(0, 6, (2, 3)))
+    theta = cp.Variable((2, 3), "theta", value=rng.uniform(0, 6, (2, 3)))
     channel = gaussian(rng, 3, 2)
     for layer in theta:
         channel = gaussian(rng, 3, 3) @ cp.diag(fp.phasor(layer)) @ channel
@@ -182,3 +182,24 @@ def test_a_scalar_ratio_with_any_y_has_its_transform(form):
     bound = fp.surrogate(term, auxiliaries={"y": [0.4]}).expression
     x.value = np.array([0.5, 1.5])
     assert bound.value == pytest.approx(right)
+
+
+def test_a_loop_in_hertz_reaches_the_closed_form():
+    cycles, rates = np.array([1e9, 4e9]), cp.Variable(2, nonneg=True, value=[5e9, 5e9])
+    latency = cp.sum(cp.multiply(cycles, cp.inv_pos(rates)))
+    share = cp.Variable(nonneg=True, value=0.5)
+    goal = cp.Minimize(latency + share / (1 + share))
+    bound = fp.surrogate(cp.Problem(goal, [cp.sum(rates) <= 12e9, share >= 0.25]))
+    for _ in range(5):
+        bound.problem.solve(cp.CLARABEL)
+        bound.update()
+    assert rates.value == pytest.approx([4e9, 8e9], rel=1e-3)
+
+
+def test_delays_beside_phase_shifters_pass_the_cross_check(rng):
+    """Bounds on each of their products would make a problem too stiff for the reference solver."""
+    H, frequencies = gaussian(rng, 3, 4), [99e9, 100e9, 101e9]
+    shifts, delays = cp.Variable(4, complex=True), cp.Variable(4, bounds=[0, 3e-10])
+    beams = [cp.multiply(shifts, fp.phasor(-2 * np.pi * f * delays)) for f in frequencies]
+    rates = [cp.log(1 + cp.abs(h @ beam) ** 2) for h, beam in zip(H, beams, strict=True)]
+    assert fp.cross_check(cp.Problem(cp.Maximize(sum(rates)), [cp.abs(shifts) == 1])).ok

@@ -146,3 +146,13 @@ assert (seen, threads()) == ([{1}], before), (seen, threads(), before)
 """
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT, env=environment)
+
+
+def test_a_weight_that_is_complex_by_rounding_counts_as_real(rng):
+    h, W = gaussian(rng, 4), cp.Variable((4, 2), complex=True)
+    distortion = cp.real(h * (1 + 2e-16j) @ cp.diag(cp.diag(W @ W.H)) @ h.conj())
+    goal = cp.Maximize(cp.log(1 + cp.abs(h @ W[:, 0]) ** 2 / (1 + 0.03 * distortion)))
+    sinr = np.sum(np.abs(h) ** 2 / (1 + 0.03 * np.abs(h) ** 2))
+    assert fp.solve(cp.Problem(goal, [cp.sum_squares(W) <= 1])).value == pytest.approx(
+        np.log1p(sinr)
+    )

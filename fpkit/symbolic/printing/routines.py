@@ -199,13 +199,17 @@ def local_search(values: Any, kinds: np.ndarray, origin: tuple[float, ...]) -> t
         callback=lambda unknowns: met.append(unknowns.copy()),
         options={"maxiter": 25, "ftol": 1e-11},
     )
-    for _ in range(4):  # Newton's steps make the last point feasible
-        missed = (kinds == 2) | ((kinds == 1) & (scaled(met[-1]) < 1e-9))
-        back = np.linalg.lstsq(slopes(met[-1])[missed], scaled(met[-1])[missed], rcond=1e-5)[0]
-        met.append(met[-1] - back)
+
+    def repaired(unknowns: np.ndarray) -> np.ndarray:
+        """SLSQP's points miss curved constraints, and its last may be among its worst."""
+        tangents, missed = slopes(unknowns), kinds == 2
+        for _ in range(8):
+            missed |= (kinds == 1) & ((found := scaled(unknowns)) < 1e-9)
+            unknowns = unknowns - np.linalg.lstsq(tangents[missed], found[missed], rcond=1e-5)[0]
+        return unknowns
 
     def rank(unknowns: np.ndarray) -> tuple[float, float]:
         found = scaled(np.append(unknowns[:-1], 0.0))
         return -max([1e-10, *-found[kinds == 1], *np.abs(found[equations])]), found[is_gain].min()
 
-    return tuple(max(met, key=rank)[:-1])
+    return tuple(max([*met, *map(repaired, met[1:])], key=rank)[:-1])

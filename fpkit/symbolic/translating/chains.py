@@ -339,7 +339,8 @@ class Chains:
         if not self.sampler.is_hermitian(matrix):
             raise FormError(
                 f"Cannot translate {what} of {node}, which is not Hermitian for all values. Check "
-                "the adjoints, or declare its variables with hermitian=True or symmetric=True."
+                "the adjoints, or declare its variables with hermitian=True or symmetric=True. "
+                "For A⁻¹ b with any other A, declare a variable y and the equation A y = b."
             )
         return matrix
 
