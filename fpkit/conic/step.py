@@ -39,6 +39,7 @@ class ConicStep:
         start: GeneralState,
         solver: str,
         deadline: float,
+        drawn: Array,
         finest: Callable[[], Array],
     ) -> None:
         self.objective, self.solver, self.start = objective, solver, start.point
@@ -57,8 +58,8 @@ class ConicStep:
         sides = sides_of(form.convex + self.inner)
         check_expressions([self.bound, *sides], objective.layout.size)
         self.is_exact = not any(walk.bounds for walk in self._walks)
-        #: The largest size that each coordinate's variable has had.
-        self.largest = np.zeros(start.point.size)
+        #: The largest size that each coordinate's variable has had, or would have in a drawn start.
+        self.largest = objective.layout.sizes(drawn)
         self._compiled: _Parametrised | None = None
 
     def _leaf(

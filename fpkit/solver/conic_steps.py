@@ -15,7 +15,7 @@ from fpkit.expressions.nodes import is_equality, sides
 from fpkit.linalg import EPS, Array, energy
 from fpkit.solver.mm_phases import momentum
 from fpkit.solver.run import Clock
-from fpkit.solver.sizes import finest_sizes
+from fpkit.solver.sizes import drawn_sizes, finest_sizes
 
 #: Gains below this fraction of the scale are within the conic solver's tolerance.
 NOISE = 1e-9
@@ -273,5 +273,7 @@ class ConicSteps:
     def _step_from(self, state: GeneralState) -> ConicStep:
         if self._step is None:
             finest = cache(partial(finest_sizes, self.model))
-            self._step = ConicStep(self.objective, state, self.solver, self.clock.deadline, finest)
+            drawn = drawn_sizes(self.model, self.objective.region, is_rough=True)
+            deadline = self.clock.deadline
+            self._step = ConicStep(self.objective, state, self.solver, deadline, drawn, finest)
         return self._step
