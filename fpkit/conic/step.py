@@ -19,6 +19,7 @@ from fpkit.expressions.nodes import sides_of
 from fpkit.expressions.rewriting import substitution
 from fpkit.linalg import Array
 from fpkit.reading.grouping import TermSum
+from fpkit.sets.stationarity import LEAST_NORM
 
 #: The most real unknowns that matrix terms may have in a conic step.
 CONIC_LIMIT = 8192
@@ -58,8 +59,8 @@ class ConicStep:
         sides = sides_of(form.convex + self.inner)
         check_expressions([self.bound, *sides], objective.layout.size)
         self.is_exact = not any(walk.bounds for walk in self._walks)
-        #: The largest size that each coordinate's variable has had, or would have in a drawn start.
-        self.largest = objective.layout.sizes(drawn)
+        #: The largest size that each coordinate's variable has had, and that of a drawn start.
+        self.largest, self.drawn = np.zeros(start.point.size), objective.layout.sizes(drawn)
         self._compiled: _Parametrised | None = None
 
     def _leaf(
@@ -128,14 +129,16 @@ class ConicStep:
         self._compiled = None
 
     def sizes(self, anchor: GeneralState, scale: float) -> Array:
-        """A variable that fades keeps a size at which it could still matter, and so return."""
+        """A variable that fades, or starts faint, has a size at which it could still matter."""
         layout = self.objective.layout
         sizes = layout.sizes(anchor.point)
         self.largest = np.maximum(self.largest, sizes)
         slopes = layout.sizes(np.nan_to_num(anchor.values.gradient(self.objective.form.objective)))
         matters = np.divide(1e-3 * scale, slopes, out=np.full_like(sizes, np.inf), where=slopes > 0)
         sizes = self.at_least(sizes, np.clip(matters, 1e-12 * self.largest, 1e-6 * self.largest))
-        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        is_faint = self.largest < LEAST_NORM * self.drawn
+        return self.at_least(sizes, is_faint * np.minimum(matters, LEAST_NORM * self.drawn))
 
     def _touch(self, anchor: GeneralState) -> None:
         for walk in self._walks:

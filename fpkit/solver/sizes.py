@@ -17,6 +17,8 @@ from fpkit.sets.region import Region
 _RUNG = 4.0
 _DECADES = np.arange(-36.0, 37.0, _RUNG)
 _MOST_SUMS = 64
+#: In decades: a smaller relative move is no turn.
+_LEAST_MOVE = -2
 
 #: For a variable's id, the decades at which its constraints turn, and those at which sums do.
 Turns = dict[int, tuple[list[float], list[float]]]
@@ -80,7 +82,11 @@ def _turns(model: Model, known: Array) -> Turns:
 
 
 def _turn(values: Array) -> float | None:
-    """The decade at which the rows leave, by their own size, the power law they began with."""
+    """The decade at which the rows leave, by their own size, the power law they began with.
+
+    If they level off on the way, as rates do under interference, the rest may be rounding. They
+    then turn half way to that level.
+    """
     with np.errstate(all="ignore"):
         levels = np.abs(values).max(axis=1, initial=0)
         usable = (levels > 1e-290) & (levels < np.inf)
@@ -91,6 +97,9 @@ def _turn(values: Array) -> float | None:
         relative = values[first:] / (levels[first] * growth[:, None])
         moves = np.log10(np.abs(relative - relative[0]).max(axis=1))
         moves[~(np.abs(np.log10(levels[first] * growth)) < 290)] = -np.inf
+        levelled = moves[:-1][(np.abs(np.diff(moves)) < 0.05) & (moves[:-1] > _LEAST_MOVE)]
+        if levelled.size and levelled[0] < -0.05 <= np.nanmax(moves):
+            moves -= levelled[0] - np.log10(2)
         past = np.flatnonzero(moves >= -0.05)
         if not past.size or past[0] < 2:
             return None

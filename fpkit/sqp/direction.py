@@ -172,7 +172,10 @@ class QuadraticModel:
         """Of the Lagrangian's stationarity, or of complementarity if that is more."""
         points, scales = found.here.points, found.scales
         if not found.here.program.fused:
-            scales = np.maximum(scales, _LATENT * np.vecdot(found.curvature, points**2))
+            latent = _LATENT * np.vecdot(found.curvature, points**2)
+            if found.constrained and (latent > scales).any():  # stiff constraints must not count
+                latent = np.minimum(latent, _LATENT * np.vecdot(_curvature(found.here), points**2))
+            scales = np.maximum(scales, latent)
         self.measure.region = found.here.region(self.region)
         residuals = self.measure.residual(points, found.whole_gradient, scales)
         if found.constrained is not None:
@@ -297,3 +300,10 @@ class QuadraticModel:
         used = np.flatnonzero(active.any(axis=0))
         normals = linear.gradients[1 + used]
         return (tangent(normals) if used.size else normals).swapaxes(0, 1) * active[:, used, None]
+
+
+def _curvature(here: Evaluation) -> Array:
+    """The diagonal of the objective's own."""
+    seeds = np.zeros(here.outputs.shape)
+    seeds[:, 0] = 1
+    return here.curvatures(here.gradients(seeds), set())[0]

@@ -29,3 +29,11 @@ def test_a_loose_bound_is_not_taken_for_a_variables_size(start):
     x = cp.Variable(value=start, bounds=[-1e12, 1e12])
     result = fp.solve(cp.Problem(cp.Maximize(cp.logistic(x) / (1 + cp.exp(x)))))
     assert result.status == "optimal" and x.value == pytest.approx(np.log(np.e - 1), abs=1e-4)
+
+
+def test_the_conic_step_leaves_a_start_near_zero():
+    x, y = cp.Variable(value=1e-12), cp.Variable(value=1.0, nonneg=True)
+    goal = cp.Maximize(cp.log(2 + x) / (1 + cp.square(x)) + cp.sqrt(y) / (1 + y))
+    fp.solve(cp.Problem(goal, [cp.abs(x) <= 1]), solver=cp.CLARABEL)
+    grid = np.linspace(-1, 1, 20_001)
+    assert x.value == pytest.approx(grid[np.argmax(np.log(2 + grid) / (1 + grid**2))], abs=1e-3)
