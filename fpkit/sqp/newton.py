@@ -100,9 +100,9 @@ def _inverse_root(damped: Array, damping: float, active_normals: Array) -> Array
 
 def _spaces(normals: Array, size: int) -> tuple[Array, Array]:
     """Orthonormal bases of their span and of its complement."""
-    if not normals.any():
+    lengths = np.linalg.norm(normals, axis=1)
+    if not (usable := (lengths > 0) & (lengths < np.inf)).any():
         return np.zeros((size, 0)), np.eye(size)
-    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-    _, values, vectors = np.linalg.svd(normals / np.where(lengths, lengths, 1))
+    _, values, vectors = np.linalg.svd(normals[usable] / lengths[usable, None])
     rank = np.count_nonzero(values > 1e-8 * values[0])
     return vectors[:rank].T, vectors[rank:].T
