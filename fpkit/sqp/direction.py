@@ -284,7 +284,8 @@ class QuadraticModel:
             return own.face(points, found).tangent(found) if own.sets else found
 
         damping = self.damping * scales / structure.program.size
-        normals = self._active_normals(linear, tangent) if linear else np.zeros((len(shift), 0, 1))
+        none = np.zeros((len(shift), 0, shift.shape[1]))
+        normals = self._active_normals(linear, tangent) if linear else (none, none)
         stiffness = (
             self.inverse.diagonal * (chart.units * chart.factors) ** 2 if self.inverse else 0
         )
@@ -293,13 +294,18 @@ class QuadraticModel:
             gradients_at, chart, shift, damping, tangent, normals, np.fmax(widths, EPS)
         )
 
-    def _active_normals(self, linear: Linearisation, tangent: Map) -> Array:
-        """The gradients of the constraints that had a multiplier, of shape (batch, count, size)."""
-        active = self.multipliers != 0
-        active[:, linear.gaps] = False
-        used = np.flatnonzero(active.any(axis=0))
-        normals = linear.gradients[1 + used]
-        return (tangent(normals) if used.size else normals).swapaxes(0, 1) * active[:, used, None]
+    def _active_normals(self, linear: Linearisation, tangent: Map) -> tuple[Array, Array]:
+        """The equalities' gradients, and those of other constraints that had a multiplier.
+
+        Both have the shape (batch, count, size).
+        """
+        active, equalities = self.multipliers != 0, np.flatnonzero(linear.equalities)
+        active[:, linear.gaps] = active[:, equalities] = False
+        used, held = np.flatnonzero(active.any(axis=0)), linear.gradients[1 + equalities]
+        return (
+            (tangent(held) if held.size else held).swapaxes(0, 1),
+            linear.gradients[1 + used].swapaxes(0, 1) * active[:, used, None],
+        )
 
 
 def _curvature(here: Evaluation) -> Array:

@@ -35,12 +35,13 @@ class Newton:
         shift: Array,
         damping: Array,
         tangent: Map,
-        active_normals: Array,
+        normals: tuple[Array, Array],
         widths: Array,
     ) -> "Newton":
         """Of a function, plus the diagonal `shift`.
 
         `gradients_at` takes points, and for each the member of the batch that it belongs to.
+        `normals` are those of the equalities, and those of the inequalities that bind.
         `widths` are the least moves, in the chart's units, over which the function changes much.
         """
         units, size = np.broadcast_to(chart.units, chart.points.shape), chart.points.shape[1]
@@ -49,9 +50,8 @@ class Newton:
         for _ in range(2):
             damped = tangent(damped.swapaxes(0, 1)).transpose(1, 2, 0)
         damped = damped + damping[:, None, None] * np.eye(size)
-        factor = units[..., None] * np.array(
-            list(map(_inverse_root, damped, damping, active_normals * units[:, None]))
-        )
+        roots = map(_inverse_root, damped, damping, *(own * units[:, None] for own in normals))
+        factor = units[..., None] * np.array(list(roots))
         diagonal = np.abs(curvature.diagonal(axis1=1, axis2=2)) / (units * chart.factors) ** 2
         return cls(factor @ factor.mT, diagonal)
 
@@ -83,26 +83,40 @@ def _curvature(
     return hermitian_part(changes) / ((1 + is_central) * steps[:, None, None])
 
 
-def _inverse_root(damped: Array, damping: float, active_normals: Array) -> Array:
-    """R with R Rᵀ the inverse.
+def _inverse_root(damped: Array, damping: float, equalities: Array, inequalities: Array) -> Array:
+    """R with R Rᵀ the inverse, given the normals of the constraints that bind.
 
-    Only the curvature along the binding constraints shapes a move, so where the matrix is
-    indefinite, only that part's eigenvalues lose their signs. Across them it is made definite.
+    Only the curvature along the equalities shapes a move. So where the matrix is indefinite, that
+    part is mended by itself, and the curvature across them is replaced.
     """
     with suppress(np.linalg.LinAlgError):
         return dtrtri(lower_factor(damped).T)[0]
-    across, along = _spaces(active_normals, len(damped))
-    values, vectors = np.linalg.eigh(along.T @ damped @ along)
-    root = along @ vectors / np.sqrt(np.abs(values - damping) + damping)
-    conjugate = across - root @ (root.T @ damped @ across)
-    return np.hstack([root, conjugate / np.sqrt(np.abs(damped).sum(axis=1).max())])
+    stiffness, inequalities = np.abs(damped).sum(axis=1).max(), _unit_rows(inequalities)
+    if not (equalities := _unit_rows(equalities)).size:
+        return _mended_root(damped, damping, 10 * stiffness * inequalities.T @ inequalities)
+    _, values, vectors = np.linalg.svd(equalities)
+    across, along = np.hsplit(vectors.T, [np.count_nonzero(values > 1e-8 * values[0])])
+    if (root := along).size:
+        normals = inequalities @ along
+        root = along @ _mended_root(
+            along.T @ damped @ along, damping, 10 * stiffness * normals.T @ normals
+        )
+    return np.hstack([root, (across - root @ (root.T @ damped @ across)) / np.sqrt(stiffness)])
 
 
-def _spaces(normals: Array, size: int) -> tuple[Array, Array]:
-    """Orthonormal bases of their span and of its complement."""
+def _mended_root(damped: Array, damping: float, stiffening: Array) -> Array:
+    """More curvature across the inequalities does not change a move along them, and may be enough.
+
+    If not, the eigenvalues lose their signs. That leaves the move free to let go of an inequality.
+    """
+    with suppress(np.linalg.LinAlgError):
+        return dtrtri(lower_factor(damped + stiffening).T)[0]
+    values, vectors = np.linalg.eigh(damped)
+    return vectors / np.sqrt(np.abs(values - damping) + damping)
+
+
+def _unit_rows(normals: Array) -> Array:
+    """Without those that are zero or not finite."""
     lengths = np.linalg.norm(normals, axis=1)
-    if not (usable := (lengths > 0) & (lengths < np.inf)).any():
-        return np.zeros((size, 0)), np.eye(size)
-    _, values, vectors = np.linalg.svd(normals[usable] / lengths[usable, None])
-    rank = np.count_nonzero(values > 1e-8 * values[0])
-    return vectors[:rank].T, vectors[rank:].T
+    usable = (lengths > 0) & (lengths < np.inf)
+    return normals[usable] / lengths[usable, None]
