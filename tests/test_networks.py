@@ -10,9 +10,11 @@ HARD = [42, 285, 407, 640]
 DEGENERATE = [171, 1097]
 #: Rates that level off below their floors when all beams grow alike.
 SATURATED = 1470
+#: A budget that binds, of which the answer leaves a millionth unused.
+ALL_BUT_SPENT = 1293
 
 
-@pytest.mark.parametrize("seed", [*range(12), *HARD, *DEGENERATE, SATURATED])
+@pytest.mark.parametrize("seed", [*range(12), *HARD, *DEGENERATE, SATURATED, ALL_BUT_SPENT])
 def test_a_random_network_gets_a_true_value_status_and_dual_value(seed):
     case, *results = judge(seed)
     assert seed not in HARD or {result.status for result in results} == {"optimal"}, case

@@ -11,8 +11,9 @@ from fpkit.reading.constraints import SetConstraint
 from fpkit.reading.manifolds import Frame
 from fpkit.reading.model import Model
 from fpkit.sets.region import Region
+from fpkit.solver.stopping import SMALL_RESIDUAL
 
-#: A constraint within this fraction of its limit may have a multiplier.
+#: A coordinate within this fraction of its bound is at it.
 _ACTIVE = 1e-7
 #: Eigenvalues within this fraction of the largest are the same but for rounding.
 _TIED = 1e-12
@@ -46,7 +47,9 @@ def set_duals(model: Model, region: Region, point: Array, gradient: Array) -> di
         duals[rows.owners[unspent]] = -np.inf
         np.maximum.at(duals, rows.owners[unspent], left[at][unspent] / normal[unspent])
         if not rows.equality:
-            duals = np.maximum(duals, 0) * (used / rows.degree >= rows.limits - _ACTIVE * size)
+            # An optimal point may leave as much unused as its residual allows.
+            is_near = used / rows.degree >= rows.limits - SMALL_RESIDUAL * size
+            duals = np.maximum(duals, 0) * is_near
         np.subtract.at(left, at, duals[rows.owners] * normal)
         found[position] = duals * 2 * np.sqrt(np.abs(rows.limits)) if rows.is_norm else duals
     for position, frame in records.items():
