@@ -60,6 +60,11 @@ def identity(order: int) -> Array:
     return matrix
 
 
+def wave(size: int) -> Array:
+    """A fixed direction without a pattern, for moves that should disturb every coordinate."""
+    return np.sin(1 + np.arange(size))
+
+
 def adjoint(matrix: Array) -> Array:
     return matrix.conj().mT
 

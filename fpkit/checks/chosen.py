@@ -21,6 +21,8 @@ from fpkit.reading.terms import Term
 #: Γ, unless the term is a trace, and Y.
 Pair = tuple[Array | None, Array]
 
+_SETTABLE = "Gamma", "Y", "y", "Z", "lambda"
+
 
 class Chosen:
     """Hands out the user's values in the order of the terms."""
@@ -92,10 +94,8 @@ class Chosen:
 
     def check_all_taken(self, auxiliaries: dict[str, Any]) -> None:
         for name, values in self.given.items():
-            if name not in ("Gamma", "Y", "y", "Z", "lambda") or name not in auxiliaries:
-                known = ", ".join(
-                    x for x in ("Gamma", "Y", "y", "Z", "lambda") if auxiliaries.get(x)
-                )
+            if name not in _SETTABLE or name not in auxiliaries:
+                known = ", ".join(x for x in _SETTABLE if auxiliaries.get(x))
                 raise OptionError(f"This bound has no {name!r} to set. It has: {known or 'none'}.")
             if not isinstance(values, Mapping) and len(values) != self._taken[name]:
                 raise ShapeError(

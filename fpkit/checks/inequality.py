@@ -11,7 +11,7 @@ from fpkit.caching import cached
 from fpkit.checks.report import Check, flaws_of
 from fpkit.checks.search_region import SearchRegion
 from fpkit.expressions.calculus import Values
-from fpkit.linalg import Array, hermitian_part
+from fpkit.linalg import Array, hermitian_part, wave
 
 #: Margins are allowed to miss by this fraction of the values compared, or by measured rounding.
 VALUE_TOLERANCE = 1e-9
@@ -77,8 +77,8 @@ class Inequality:
         self.visits: list[Visit] = []
         self.is_hermitian = False
         if self.gap.ndim == 2:
-            wave = np.sin(1 + np.arange(self.point.size))
-            beside = self.evaluator.at(self.point + 0.1 * search_region.sizes * wave)
+            direction = wave(self.point.size)
+            beside = self.evaluator.at(self.point + 0.1 * search_region.sizes * direction)
             self.is_hermitian = all(_is_hermitian(beside[side]) for side in (upper, lower))
 
     @cached

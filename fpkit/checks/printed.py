@@ -46,12 +46,13 @@ def printed_check(
         with warnings.catch_warnings(action="ignore"):
             warnings.filterwarnings("error", "The subproblem was not solved")
             found, history = module["solve"](page.data, values, iterations)
+        end = start.copy()
         for variable in model.layout.variables:
-            model.layout.value(variable, start := start.copy())[...] = found[variable.name()]
-        there = Evaluator(model.layout).at(start)
+            model.layout.value(variable, end)[...] = found[variable.name()]
+        there = Evaluator(model.layout).at(end)
         scale = there.sensitivity(model.objective) + abs(history[0]) or 1.0
         error = abs(there.number(model.objective) - history[-1]) / scale
-        return model.sense * np.diff(history) / scale, error, infeasibility(model, start)
+        return model.sense * np.diff(history) / scale, error, infeasibility(model, end)
 
     answer, runs = None, []
     with suppress(FPError):

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from fpkit import tuning
-from fpkit.linalg import Array
+from fpkit.linalg import Array, wave
 from fpkit.solver.method import Iterates, Method
 from fpkit.solver.run import Ending, Runs
 
@@ -134,7 +134,7 @@ def _vantage_points(method: Method, best: Iterates, starts: Array) -> list[Array
     """Points from which a pole may be approached: the starts, and others for starts at the pole."""
     ends = best.points
     sizes = method.model.layout.sizes(np.maximum(np.abs(ends), np.abs(starts)))
-    aside = _ASIDE * sizes * np.sin(1 + np.arange(ends.shape[1]))
+    aside = _ASIDE * sizes * wave(ends.shape[1])
     return [starts, best.region(method.region).project(ends + aside)]
 
 

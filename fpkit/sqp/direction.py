@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpkit import tuning
-from fpkit.linalg import EPS, Array
+from fpkit.linalg import EPS, Array, wave
 from fpkit.program.evaluation import Evaluation
 from fpkit.program.preconditioner import Preconditioner
 from fpkit.sets.base import Face
@@ -192,9 +192,9 @@ class QuadraticModel:
         gaps = here.program.ceiling - here.outputs[:, 0]
         if not (is_near := gaps <= _NEAR_CEILING * self.measure.scale).any():
             return np.inf
-        wave = np.sin(1 + np.arange(here.program.size))
+        direction = wave(here.program.size)
         aside = here.region(self.region).project(
-            here.points + _SMALL_MOVE * self.measure.units(here.points) * wave
+            here.points + _SMALL_MOVE * self.measure.units(here.points) * direction
         )
         losses = np.abs(here.outputs[:, 0] - here.at(aside).outputs[:, 0])
         return np.where(gaps <= 0, 0.0, np.where(is_near, np.sqrt(gaps / losses), np.inf))

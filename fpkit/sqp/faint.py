@@ -6,7 +6,7 @@ gradient, and never move. They take the size that a drawn start would have given
 
 import numpy as np
 
-from fpkit.linalg import Array
+from fpkit.linalg import Array, wave
 from fpkit.program.evaluation import Evaluation
 from fpkit.sets.region import Region
 from fpkit.sets.stationarity import LEAST_NORM, Stationarity
@@ -26,11 +26,11 @@ def faint_norms(here: Evaluation, measure: Stationarity, region: Region, sizes: 
     found, is_near = np.zeros(own.shape), np.ones(len(own), bool)
     if not (own < LEAST_NORM * drawn).any():
         return found
-    wave, allowed = LEAST_NORM * np.sin(1 + np.arange(sizes.size)), _MUCH * here.magnitudes()
+    shares, allowed = LEAST_NORM * wave(sizes.size), _MUCH * here.magnitudes()
     for rung in _RUNGS:
         norms = np.where(own < LEAST_NORM * rung * drawn, rung * drawn, 0.0)
         if norms[is_near].any():
-            moves = wave * (norms / np.sqrt(measure.counts)).repeat(measure.counts, axis=1)
+            moves = shares * (norms / np.sqrt(measure.counts)).repeat(measure.counts, axis=1)
             aside = here.at(here.region(region).project(here.points + moves))
             is_near &= (np.abs(aside.outputs - here.outputs) <= allowed).all(axis=1)
             found[is_near] = norms[is_near]
